@@ -1,0 +1,1 @@
+"""The demo, examples, studies and benchmarks. They use public names only."""

@@ -1,0 +1,1 @@
+"""Coefficients as data, and the legs that they stand for. NumPy only."""

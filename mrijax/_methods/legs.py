@@ -1,0 +1,155 @@
+"""Turn a coupling table of any family into one list of legs.
+
+Time within a slow step is tau = (t - t_n) / H. A leg solves
+
+    dv/dtau = H (f_fast + sum_k (tau - start)^k sum_j forcing[k, j] F_j)
+
+from `start` to `end`, then adds H sum_j correction[j] F_j + H diagonal f_implicit(itself).
+F_j is the slope of column j: one part of the slow term at one stage.
+"""
+
+from collections.abc import Iterator
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrijax._methods.tables import CouplingTable
+
+EXPLICIT, IMPLICIT = 0, 1
+
+
+class Leg(NamedTuple):
+    """One leg, with weights indexed by (part, stage)."""
+
+    stage: int  # `table.stages` stands for the embedding
+    restarts: bool  # from y_n; otherwise from the last stage reached
+    start: float
+    end: float
+    forcing: np.ndarray  # (K, 2, s)
+    correction: np.ndarray  # (2, s)
+    diagonal: float
+
+
+class LegArrays(NamedTuple):
+    """All legs, stacked along the first axis, with weights indexed by column."""
+
+    restarts: Any
+    start: Any
+    end: Any
+    forcing: Any  # (legs, K, columns)
+    correction: Any  # (legs, columns)
+    diagonal: Any
+    is_embedding: Any
+    column: Any  # (legs, 2): where each part's slope goes; -1 if nothing uses it
+    needs_fast_rate: Any  # f_fast at the leg's start is not known from an earlier leg
+    counts_locally: Any  # its sub-step errors enter the LASA estimate
+
+
+def _rows(table: CouplingTable, stage: int) -> np.ndarray:
+    """The weights of one stage, shape (K, 2, s)."""
+    if stage == table.stages:
+        parts = [table.omega_embedded, table.gamma_embedded]
+    else:
+        parts = [None if part is None else part[:, stage] for part in (table.omega, table.gamma)]
+    rows = np.zeros((max(len(part) for part in parts if part is not None), 2, table.stages))
+    for index, part in enumerate(parts):
+        if part is not None:
+            rows[: len(part), index] = part
+    return rows
+
+
+def _stage_order(table: CouplingTable) -> list[int]:
+    """The embedding goes before the last stage, since both start from the same state."""
+    last = table.stages - 1
+    return [*range(1, last), *([] if table.embedded_order is None else [last + 1]), last]
+
+
+def _stretched(rows: np.ndarray, width: float) -> np.ndarray:
+    """Coefficients of p(x / width) / width."""
+    return rows / width ** np.arange(1, len(rows) + 1)[:, None, None]
+
+
+def _split_diagonal(weights: np.ndarray, stage: int) -> tuple[np.ndarray, float]:
+    correction = weights.copy()
+    correction[IMPLICIT, stage] = 0
+    return correction, weights[IMPLICIT, stage]
+
+
+def _gark_legs(table: CouplingTable) -> Iterator[Leg]:
+    for stage in _stage_order(table):
+        rows, own = _rows(table, stage), min(stage, table.stages - 1)
+        start, end = table.c[own - 1], table.c[own]
+        if end > start:
+            yield Leg(stage, False, start, end, _stretched(rows, end - start), 0 * rows[0], 0)
+        else:
+            integral = np.tensordot(1 / np.arange(1, len(rows) + 1), rows, 1)
+            yield Leg(stage, False, start, end, 0 * rows, *_split_diagonal(integral, own))
+
+
+def _merk_legs(table: CouplingTable) -> Iterator[Leg]:
+    times = np.append(table.c, 1)
+    for group in table.groups or ():
+        rows, start = _rows(table, group[0]), 0.0
+        powers = range(len(rows))
+        for stage in group:
+            recentre = [[comb(m, k) * start ** max(m - k, 0) for m in powers] for k in powers]
+            forcing = np.tensordot(recentre, rows, 1)
+            yield Leg(stage, stage == group[0], start, times[stage], forcing, 0 * rows[0], 0)
+            start = times[stage]
+
+
+def _stage_restart_legs(table: CouplingTable) -> Iterator[Leg]:
+    for stage in _stage_order(table):
+        rows, own = _rows(table, stage), min(stage, table.stages - 1)
+        # Omega weights the whole slow term; gamma corrects the implicit part afterwards.
+        forcing = _stretched(rows[:, [EXPLICIT, EXPLICIT]], table.c[own])
+        gamma = np.stack([0 * rows[0, IMPLICIT], rows[0, IMPLICIT]])
+        yield Leg(stage, True, 0, table.c[own], forcing, *_split_diagonal(gamma, own))
+
+
+def list_legs(table: CouplingTable, embedding: bool) -> list[Leg]:
+    """The legs of one step, in order; the last one gives the solution."""
+    family = {"MERK": _merk_legs, "IMEX-MRI-SR": _stage_restart_legs}.get(table.family, _gark_legs)
+    return [leg for leg in family(table) if embedding or leg.stage < table.stages]
+
+
+def list_columns(table: CouplingTable, parts: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The (part, stage) of each slope that some leg weights, led by those of stage 0."""
+    legs = list_legs(table, embedding=True)
+    used = sum(np.abs(leg.forcing).sum(axis=0) + np.abs(leg.correction) for leg in legs)
+    used = np.asarray(used) + (np.arange(table.stages) == 0)[None]
+    return [(part, stage) for stage in range(table.stages) for part in parts if used[part, stage]]
+
+
+def _fast_rate_needs(legs: list[Leg], stages: int) -> Iterator[bool]:
+    known = True  # The stepper evaluates f_fast at y_n.
+    for leg in legs:
+        solves = leg.end > leg.start
+        yield solves and not (known or leg.restarts)
+        if leg.stage < stages:
+            known = (solves or known) and not (leg.correction.any() or leg.diagonal)
+
+
+def stack_legs(table: CouplingTable, parts: tuple[int, ...], embedding: bool) -> LegArrays:
+    """The legs as arrays for a rolled loop, for an equation with these parts of the slow term."""
+    legs, columns = list_legs(table, embedding), list_columns(table, parts)
+    part, stage = np.array(columns).T
+    is_embedding = np.array([leg.stage == table.stages for leg in legs])
+    counts_locally = ~is_embedding
+    if is_embedding.any() and not legs[-1].restarts:
+        # As Fish and Reynolds ran it, the embedding's solve stands in for the last stage's.
+        counts_locally[-2:] = True, False
+    place = {column: index for index, column in enumerate(columns)}
+    return LegArrays(
+        restarts=np.array([leg.restarts for leg in legs]),
+        start=np.array([leg.start for leg in legs], float),
+        end=np.array([leg.end for leg in legs], float),
+        forcing=np.array([leg.forcing[:, part, stage] for leg in legs]),
+        correction=np.array([leg.correction[part, stage] for leg in legs]),
+        diagonal=np.array([leg.diagonal for leg in legs], float),
+        is_embedding=is_embedding,
+        column=np.array([[place.get((p, leg.stage), -1) for p in (0, 1)] for leg in legs], "i4"),
+        needs_fast_rate=np.array(list(_fast_rate_needs(legs, table.stages))),
+        counts_locally=counts_locally,
+    )

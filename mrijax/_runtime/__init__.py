@@ -1,0 +1,1 @@
+"""How programs are traced and laid out on a backend. Knows nothing of numerics."""

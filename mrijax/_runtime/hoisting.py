@@ -1,0 +1,49 @@
+"""Trace a function once, and make the values that it closes over explicit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hoisted:
+    """A traced function as a pytree, whose leaves are the values it closed over.
+
+    Custom derivative and batching rules see only their arguments, so this is how those values
+    reach them.
+    """
+
+    constants: list[Any]
+    jaxpr: Jaxpr = field(metadata={"static": True})
+    structure: Any = field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, (), *self.constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
+    """Trace the function for arguments like the examples."""
+    structures = []
+
+    def flat(*arguments: Any) -> list[Any]:
+        leaves, structure = jax.tree.flatten(function(*arguments))
+        structures.append(structure)
+        return leaves
+
+    closed = jax.make_jaxpr(flat)(*examples)
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+    return Hoisted(list(closed.consts), jaxpr, structures[0])
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation of a program, those in loops and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

@@ -1,0 +1,211 @@
+"""Run a program written for one member, and choose its batch layout for the backend.
+
+`vmap` only records the batch axis here. The layout is chosen when the program is lowered, from the
+backend and the program's text alone, so the same call always gives the same bits:
+
+- on an accelerator, all members advance in lockstep;
+- on a CPU they run one by one, in one kernel where that is safe;
+- unless they multiply by a shared matrix, which is several times faster for a group. Loops inside
+  the program then make the same choice for themselves.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from mrijax._runtime import layouts
+from mrijax._runtime.hoisting import equations, hoist
+from mrijax._runtime.kernel import as_one_kernel, fits_one_kernel
+from mrijax._runtime.layouts import Lockstep, Loop, Program
+from mrijax._runtime.limits import check_size
+from mrijax._runtime.trees import is_float, varying
+
+State = TypeVar("State")
+Buffers = TypeVar("Buffers")
+
+_SHARED_MATRIX_SIZE = 4096
+_GROUP_SIZE = 64
+
+
+class Axis(NamedTuple):
+    """One `vmap` around the program."""
+
+    size: int
+    batched: tuple[bool, ...]
+    lockstep: Lockstep | None
+
+
+def _bind(function: Callable[..., Any], arguments: Any, **parameters: Any) -> Any:
+    traced = hoist(function, *arguments)
+    leaves = [*traced.constants, *jax.tree.leaves(arguments)]
+    loop = parameters.pop("loop", None)
+    results = _member.bind(
+        *leaves,
+        program=ClosedJaxpr(traced.jaxpr, ()),
+        loop=loop and loop._replace(constants=len(traced.constants)),
+        **({"axes": (), "is_derivative": False} | parameters),
+    )
+    return jax.tree.unflatten(traced.structure, results)
+
+
+def call_per_member(function: Callable[[], State], is_derivative: bool = False) -> State:
+    """`function()`, laid out for the backend. It has forward derivatives only."""
+    return _bind(lambda: varying(function()), (), is_derivative=is_derivative)
+
+
+def loop_per_member(
+    advance: Callable[[State, Buffers], tuple[State, Buffers]],
+    state: State,
+    buffers: Buffers,
+    refill: bool = False,
+) -> tuple[State, Buffers]:
+    """Advance for as long as the state's first leaf is true. See `Loop` for the rules."""
+    loop = Loop(0, len(jax.tree.leaves(state)), refill)
+    return _bind(lambda *now: varying(advance(*now)), varying((state, buffers)), loop=loop)
+
+
+def _alone(program: ClosedJaxpr, loop: Loop | None) -> Program:
+    body = jaxpr_as_fun(program)
+    return body if loop is None else layouts.run_loop(body, loop)
+
+
+def _together(program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any) -> Program:
+    if loop is None:
+        return layouts.together(jaxpr_as_fun(program), axis.batched, name)
+    return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name)
+
+
+def _shares_a_matrix(program: ClosedJaxpr, axis: Axis) -> bool:
+    shared = {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
+    return any(
+        operand.aval.size >= _SHARED_MATRIX_SIZE and operand.aval.size in shared
+        for equation in equations(program.jaxpr)
+        if equation.primitive.name == "dot_general"
+        for operand in equation.invars
+    )
+
+
+def _run(
+    *arguments: Array,
+    program: ClosedJaxpr,
+    loop: Loop | None,
+    axes: tuple[Axis, ...],
+    is_derivative: bool,
+    on_cpu: bool,
+) -> Sequence[Array]:
+    run, vectorised = _alone(program, loop), False
+    for depth, axis in enumerate(axes):
+        if axis.lockstep or not on_cpu:
+            name, vectorised = axis.lockstep or Lockstep(), True
+            if depth == 0:
+                run = _together(program, loop, axis, name)
+            else:
+                run = layouts.together(run, axis.batched, name)
+        elif depth == 0 and _shares_a_matrix(program, axis):
+            vectorised = True
+            run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, _GROUP_SIZE)
+        else:
+            run = layouts.one_by_one(run, axis.batched)
+    if on_cpu and not vectorised and fits_one_kernel(program.jaxpr):
+        run = as_one_kernel(run)
+    return run(*arguments)
+
+
+def _result_types(*_: Any, program: ClosedJaxpr, axes: tuple[Axis, ...], **__: Any) -> Any:
+    types = program.out_avals
+    for axis in axes:
+        types = [jax.extend.core.unmapped_aval(axis.size, 0, one) for one in types]
+    return types, program.effects
+
+
+def _add_axis(axis_data: Any, arguments: Any, dimensions: Any, **parameters: Any) -> Any:
+    batched = tuple(dimension is not None for dimension in dimensions)
+    if any(batched):
+        name = axis_data.name if isinstance(axis_data.name, Lockstep) else None
+        parameters["axes"] += (Axis(axis_data.size, batched, name),)
+        check_size(
+            sum(one.size * one.dtype.itemsize for one in _result_types(**parameters)[0]),
+            f"The results of {prod(axis.size for axis in parameters['axes']):,} members",
+            "Use fewer save times, a shorter `history` or fewer members per call.",
+        )
+    moved = [
+        jax.numpy.moveaxis(x, dimension, 0) if dimension else x
+        for x, dimension in zip(arguments, dimensions, strict=True)
+    ]
+    results = _member.bind(*moved, **parameters)
+    return results, [0 if any(batched) else None] * len(results)
+
+
+def _forward_derivative(
+    primals: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    program: ClosedJaxpr,
+    loop: Loop | None,
+    axes: tuple[Axis, ...],
+    is_derivative: bool,
+) -> Any:
+    if is_derivative:
+        raise NotImplementedError(
+            "mrijax gives first derivatives only. For a Hessian, take differences of the "
+            "gradient, or use the Gauss-Newton product of the Jacobian."
+        )
+    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    floats = [is_float(jax.ShapeDtypeStruct((), one.dtype)) for one in program.out_avals]
+
+    def with_tangents(*both: Array) -> list[Array]:
+        def of_moving(*values: Array) -> Sequence[Array]:
+            new = dict(zip(moving, values, strict=True))
+            return _alone(program, loop)(*(new.get(i, both[i]) for i in range(len(primals))))
+
+        results, changes = jax.jvp(of_moving, [both[i] for i in moving], list(both[len(primals) :]))
+        return [*results, *(x for x, is_one in zip(changes, floats, strict=True) if is_one)]
+
+    types = [*program.in_avals, *(program.in_avals[i] for i in moving)]
+    both = _member.bind(
+        *primals,
+        *(tangents[i] for i in moving),
+        program=jax.make_jaxpr(with_tangents)(*types),
+        loop=None,
+        axes=tuple(
+            axis._replace(batched=(*axis.batched, *(axis.batched[i] for i in moving)))
+            for axis in axes
+        ),
+        is_derivative=True,
+    )
+    results, changes = both[: len(floats)], iter(both[len(floats) :])
+    return results, [
+        next(changes) if is_one else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x, is_one in zip(results, floats, strict=True)
+    ]
+
+
+def _split_known(trace: Any, *tracers: Any, **parameters: Any) -> Any:
+    """Reverse mode parts a forward derivative's values from its tangents, and a loop cannot."""
+    if parameters["is_derivative"] and not all(tracer.is_known() for tracer in tracers):
+        raise TypeError(
+            'A solve with `autodiff="forward"` has no reverse-mode derivative. For `jax.grad`, '
+            '`jax.vjp` and `jax.jacrev`, set `autodiff="reverse"`, which is the default.'
+        )
+    return trace.default_process_primitive(_member, tracers, parameters)
+
+
+def _run_eagerly(*arguments: Array, **parameters: Any) -> Sequence[Array]:
+    return _run(*arguments, **parameters, on_cpu=False)
+
+
+_member = Primitive("mrijax_member")
+_member.multiple_results = True
+_member.def_impl(_run_eagerly)
+_member.def_effectful_abstract_eval(_result_types)
+batching.fancy_primitive_batchers[_member] = _add_axis
+ad.primitive_jvps[_member] = _forward_derivative
+partial_eval.custom_partial_eval_rules[_member] = _split_known
+mlir.register_lowering(_member, mlir.lower_fun(partial(_run, on_cpu=False)))
+mlir.register_lowering(_member, mlir.lower_fun(partial(_run, on_cpu=True)), platform="cpu")

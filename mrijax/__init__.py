@@ -1,1 +1,70 @@
-"""Adaptive multirate integration of y' = f_slow + f_fast in JAX."""
+"""Adaptive multirate integration of y' = f_slow + f_fast in JAX, batched and differentiable."""
+
+from importlib import import_module
+from typing import Any
+
+from mrijax._control.adaptive_fast import Decoupled, HTol
+from mrijax._control.contract import Attempt, Controller, Proposal
+from mrijax._control.fish_reynolds import (
+    PI,
+    PID,
+    PIDMR,
+    PIMR,
+    ConstantConstant,
+    Gustafsson,
+    I,
+    LinearLinear,
+)
+from mrijax._control.fixed import FixedStep
+from mrijax._ensemble.ensemble import ensemble
+from mrijax._loop.state import History
+from mrijax._loop.status import Status
+from mrijax._methods.catalogue import butcher_table, coupling_table, fast_method_names, method_names
+from mrijax._methods.tables import ButcherTable, CouplingTable
+from mrijax._solve.equation import IMEX
+from mrijax._solve.solution import Solution, SolveError, Stats
+from mrijax._solve.solve import solve
+from mrijax._solve.step import StepResult, step
+from mrijax._stepping.newton import Newton
+
+__version__ = "0.1.0"
+__all__ = [
+    "IMEX",
+    "PI",
+    "PID",
+    "PIDMR",
+    "PIMR",
+    "Attempt",
+    "ButcherTable",
+    "ConstantConstant",
+    "Controller",
+    "CouplingTable",
+    "Decoupled",
+    "FixedStep",
+    "Gustafsson",
+    "HTol",
+    "History",
+    "I",
+    "LinearLinear",
+    "Newton",
+    "Proposal",
+    "Solution",
+    "SolveError",
+    "Stats",
+    "Status",
+    "StepResult",
+    "butcher_table",
+    "coupling_table",
+    "ensemble",
+    "fast_method_names",
+    "method_names",
+    "solve",
+    "step",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These load on first use, which keeps Optax and Matplotlib out of a plain import.
+    if name in ("plot", "problems", "tuning"):
+        return import_module(f"mrijax.{name}")
+    raise AttributeError(f"module 'mrijax' has no attribute {name!r}")

@@ -4,6 +4,7 @@ The paper prints the formulas. The safety factor, the acceptance test and the ru
 rejection are those that regenerate its stored results.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -71,12 +72,16 @@ class _AsInThePaper:
             jnp.where(accepted, ratio, jnp.maximum(ratio, state.ratio)),
         )
         remembers = self._remembers(accepted, state)
-        return accepted, proposal, Past(
-            Entry(*(jnp.where(remembers, x[:2], x[1:]) for x in recent)),
-            state.steps + accepted.astype(jnp.int32),
-            jnp.where(accepted, attempt.step, state.step),
-            jnp.where(accepted, attempt.ratio, state.ratio),
-            ~accepted,
+        return (
+            accepted,
+            proposal,
+            Past(
+                Entry(*(jnp.where(remembers, x[:2], x[1:]) for x in recent)),
+                state.steps + accepted.astype(jnp.int32),
+                jnp.where(accepted, attempt.step, state.step),
+                jnp.where(accepted, attempt.ratio, state.ratio),
+                ~accepted,
+            ),
         )
 
     def _remembers(self, accepted: Array, state: Past) -> Array:
@@ -102,8 +107,10 @@ class _Multirate(_AsInThePaper):
 
     def _drive(self, gains: Any, log_errors: Array, settled: Array) -> Array:
         """The sum over n of (exponent n) log(eta n), less the division by the order."""
-        gains, log_eta = jnp.atleast_1d(jnp.asarray(gains)), jnp.log(0.5) - log_errors
-        terms = [(-1) ** n * gains[: self._depth - n].sum() * log_eta[n] for n in range(self._depth)]
+        gains, log_eta = jnp.asarray(gains, log_errors.dtype).ravel(), math.log(0.5) - log_errors
+        terms = [
+            (-1) ** n * gains[: self._depth - n].sum() * log_eta[n] for n in range(self._depth)
+        ]
         # Until there is a history, the Constant-Constant formula stands in.
         return jnp.where(settled, sum(terms) / self._depth, gains[0] * log_eta[0])
 

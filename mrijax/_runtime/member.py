@@ -9,14 +9,14 @@ backend and the program's text alone, so the same call always gives the same bit
   the program then make the same choice for themselves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from mrijax._runtime import layouts
@@ -30,7 +30,7 @@ State = TypeVar("State")
 Buffers = TypeVar("Buffers")
 
 _SHARED_MATRIX_SIZE = 4096
-_GROUP_SIZE = 64
+GROUP_SIZE = 64
 
 
 class Axis(NamedTuple):
@@ -81,14 +81,18 @@ def _together(program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any) ->
     return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name)
 
 
-def _shares_a_matrix(program: ClosedJaxpr, axis: Axis) -> bool:
-    shared = {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
+def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool:
+    """Whether the program multiplies by a large matrix, with one of these sizes if any are given."""
     return any(
-        operand.aval.size >= _SHARED_MATRIX_SIZE and operand.aval.size in shared
-        for equation in equations(program.jaxpr)
+        operand.aval.size >= _SHARED_MATRIX_SIZE and (sizes is None or operand.aval.size in sizes)
+        for equation in equations(program)
         if equation.primitive.name == "dot_general"
         for operand in equation.invars
     )
+
+
+def _shared_sizes(program: ClosedJaxpr, axis: Axis) -> set[int]:
+    return {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
 
 
 def _run(
@@ -107,9 +111,9 @@ def _run(
                 run = _together(program, loop, axis, name)
             else:
                 run = layouts.together(run, axis.batched, name)
-        elif depth == 0 and _shares_a_matrix(program, axis):
+        elif depth == 0 and shares_a_matrix(program.jaxpr, _shared_sizes(program, axis)):
             vectorised = True
-            run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, _GROUP_SIZE)
+            run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, GROUP_SIZE)
         else:
             run = layouts.one_by_one(run, axis.batched)
     if on_cpu and not vectorised and fits_one_kernel(program.jaxpr):

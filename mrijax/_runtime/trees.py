@@ -12,17 +12,13 @@ T = TypeVar("T")
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def read_row(rows: T, index: Array) -> T:
     """Row `index` of each leaf; an index past the end reads the last row."""
     return jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(
-            x, index, keepdims=False, allow_negative_indices=False
-        ),
+        lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),
         rows,
     )
 

@@ -89,7 +89,9 @@ def attempt(
     """Try one step, to where the pace says unless `end` is given."""
     equation, frame, tau = task.problem.equation, task.problem.frame, state.tau
     end = _next_end(task, state) if end is None else end
-    trial = pair.step(task.problem, tau, end - tau, state.v, state.rate, state.memory, state.running)
+    trial = pair.step(
+        task.problem, tau, end - tau, state.v, state.rate, state.memory, state.running
+    )
 
     # Sub-cycles weigh errors as the paper does, by the state at the start of the slow step.
     size = jnp.maximum(jnp.abs(state.v.value), jnp.abs(trial.v.value))
@@ -133,7 +135,9 @@ def attempt(
     return state._replace(running=state.running & (fault == 0), fault=fault)
 
 
-def solve_fast(pair: RungeKutta, task: FastTask, state: FastState, ys: Any) -> tuple[FastState, Any]:
+def solve_fast(
+    pair: RungeKutta, task: FastTask, state: FastState, ys: Any
+) -> tuple[FastState, Any]:
     """Run the solve to its end, writing the saves that it passes into `ys`."""
 
     def advance(now: FastState, ys: Any) -> tuple[FastState, Any]:

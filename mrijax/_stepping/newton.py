@@ -48,7 +48,11 @@ class Newton:
             raise ValueError(
                 f'`linear_solver` is {self.linear_solver!r}; use "auto", "dense" or "gmres".'
             )
-        if self.max_iterations < 1 or self.fixed_iterations is not None and self.fixed_iterations < 1:
+        if (
+            self.max_iterations < 1
+            or self.fixed_iterations is not None
+            and self.fixed_iterations < 1
+        ):
             raise ValueError(f"Newton needs at least 1 iteration, but got {self}.")
 
 

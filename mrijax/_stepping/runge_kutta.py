@@ -52,12 +52,13 @@ class RungeKutta:
     table: ButcherTable
     newton: StageSolver | None
     advances_embedded: bool = False
+    forgets_rate: bool = False
     transposable: bool = False  # free of what reverse mode cannot pass through
 
     @property
     def carries_rate(self) -> bool:
         """Whether a step gives the first stage of the next."""
-        return self.table.reuses_last_stage and not self.advances_embedded
+        return self.table.reuses_last_stage and not (self.advances_embedded or self.forgets_rate)
 
     def rate(self, problem: ForcedProblem, tau: Array, v: Array) -> Array:
         """f_fast plus the forcing."""
@@ -112,7 +113,12 @@ class RungeKutta:
         memory: Memory | None,
         wanted: Array,
     ) -> tuple[list[Array], Array, Memory | None, Work]:
-        table, equation, newton, dt = self.table, problem.equation, self.newton, h * problem.frame.step
+        table, equation, newton, dt = (
+            self.table,
+            problem.equation,
+            self.newton,
+            h * problem.frame.step,
+        )
         assert newton is not None
 
         def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._methods.extension import extension_weights
-from mrijax._methods.legs import IMPLICIT, LegArrays, stack_legs
+from mrijax._methods.legs import IMPLICIT, LegArrays, list_legs, stack_legs
 from mrijax._methods.tables import CouplingTable
 from mrijax._runtime.trees import count, select, varying, when, write_row
 from mrijax._stepping import fast
@@ -78,6 +78,11 @@ class Stepper:
     def overshoots(self) -> bool:
         """Whether f is evaluated beyond the end of a step."""
         return bool(max(self.table.c.max(), self.pair.table.c.max()) > 1 + 1e-12)
+
+    @property
+    def fast_length(self) -> float:
+        """How far the fast solves of one step go together, in units of tau."""
+        return float(sum(leg.end - leg.start for leg in list_legs(self.table, self.embedding)))
 
     def first_handover(self, y: Array, h: Any) -> Handover:
         """A handover with nothing in it but a fast step size, in units of tau."""
@@ -156,7 +161,9 @@ class Stepper:
         work, fault = now.work.plus(last.work), jnp.maximum(now.fault, last.fault)
         if self.strategy.source == "stage":
             first = first._replace(running=first.running & ~leg.is_embedding, rate=None)
-            again, _ = self.solve_fast(replace(self.pair, advances_embedded=True), task, first, None)
+            again, _ = self.solve_fast(
+                replace(self.pair, advances_embedded=True), task, first, None
+            )
             error = request.equation.measure(last.v.minus(again.v), request.y.value)
             error = jnp.where(leg.is_embedding, 0, error)
             work, fault = work.plus(again.work), jnp.maximum(fault, again.fault)

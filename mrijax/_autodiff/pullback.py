@@ -1,0 +1,68 @@
+"""A custom reverse derivative that spends nothing on inputs that are not differentiated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+
+from mrijax._runtime.trees import is_float
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Moving:
+    """Which leaves of a pytree are differentiated."""
+
+    flags: tuple[bool, ...]
+
+    @staticmethod
+    def of(primals: Any) -> "Moving":
+        """From the inputs of a `custom_vjp` with symbolic zeros."""
+        return Moving(tuple(x.perturbed and is_float(x.value) for x in jax.tree.leaves(primals)))
+
+    def pick(self, tree: Any) -> list[Any]:
+        """Those leaves."""
+        return [x for x, moves in zip(jax.tree.leaves(tree), self.flags, strict=True) if moves]
+
+    def put(self, tree: Any, moving: list[Any], keep_rest: bool = True) -> Any:
+        """The tree with those leaves replaced, and the rest kept or None."""
+        leaves, structure = jax.tree.flatten(tree)
+        new, rest = iter(moving), leaves if keep_rest else [None] * len(leaves)
+        pairs = zip(rest, self.flags, strict=True)
+        return structure.unflatten([next(new) if moves else x for x, moves in pairs])
+
+
+def dense(cotangent: Any) -> Any:
+    """An array in place of a symbolic zero."""
+    if isinstance(cotangent, SymbolicZero):
+        return jnp.zeros(cotangent.shape, cotangent.dtype)
+    return cotangent
+
+
+def with_pullback(
+    plain: Callable[[Any, Any, Any], Any],
+    recorded: Callable[[Any, Any, Any], tuple[Any, Any]],
+    pull_back: Callable[..., tuple[list[Any], Any]],
+) -> Callable[[Any, Any, Any], Any]:
+    """A function of (parameters, y, constants), differentiable in the first two.
+
+    `recorded` also returns a record. `pull_back(moving, parameters, constants, record, cotangent)`
+    returns the cotangents of the moving parameters and of y.
+    """
+
+    def forward(*primals: Any) -> Any:
+        parameters, y, constants = custom_vjp_primal_tree_values(primals)
+        result, record = recorded(parameters, y, constants)
+        return result, (Moving.of(primals[0]), parameters, constants, record)
+
+    def backward(residuals: Any, cotangent: Any) -> Any:
+        moving, parameters = residuals[:2]
+        of_parameters, of_y = pull_back(*residuals, cotangent)
+        return moving.put(parameters, of_parameters, keep_rest=False), of_y, None
+
+    function = jax.custom_vjp(plain)
+    function.defvjp(forward, backward, symbolic_zeros=True)
+    return function

@@ -1,0 +1,1 @@
+"""Lay members out over cores, devices and hosts. Knows nothing of numerics."""

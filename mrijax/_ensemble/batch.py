@@ -1,0 +1,82 @@
+"""The arguments of a batched call, sorted into each member's own and those that all share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mrijax._runtime.partition import freeze, is_array, thaw
+
+
+def _is_traced(leaf: Any) -> bool:
+    # `vmap` leaves a shared int as it is, and it may be a size, such as `history`.
+    return is_array(leaf) or type(leaf) in (float, complex)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Batch:
+    """A function and its arguments."""
+
+    own: list[Array]  # with the members along the first axis
+    shared: Any  # the function, and the other leaves
+    batched: tuple[bool, ...] = field(metadata={"static": True})
+    structure: Any = field(metadata={"static": True})
+
+    @staticmethod
+    def of(fn: Callable[..., Any], in_axes: Any, args: tuple, kwargs: dict) -> "Batch":
+        """Sort them as `jax.vmap` would."""
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        axes = _axis_of_each_leaf(in_axes, args) + [0] * len(jax.tree.leaves(kwargs))
+        pairs = list(zip(leaves, axes, strict=True))
+        own = [_members_first(leaf, axis) for leaf, axis in pairs if axis is not None]
+        if len({len(leaf) for leaf in own}) != 1:
+            raise ValueError(
+                "`ensemble` needs batched arguments with one number of members, but got "
+                f"{[len(leaf) for leaf in own]}. Mark only those that are shared None in `in_axes`."
+            )
+        shared = [leaf for leaf, axis in pairs if axis is None]
+        frozen = freeze(fn, "fn", _is_traced), freeze(shared, "args", _is_traced)
+        return Batch(own, frozen, tuple(axis is not None for axis in axes), structure)
+
+    @property
+    def members(self) -> int:
+        """How many there are."""
+        return len(self.own[0])
+
+    def call(self, *own: Array) -> Any:
+        """The function's result for one member's own leaves."""
+        fn, shared = thaw(self.shared)
+        sources = iter(shared), iter(own)
+        args, kwargs = self.structure.unflatten([next(sources[b]) for b in self.batched])
+        return fn(*args, **kwargs)
+
+
+def _axis_of_each_leaf(in_axes: Any, args: tuple) -> list[int | None]:
+    axes, prefix = jax.tree.flatten(
+        tuple(in_axes) if isinstance(in_axes, list) else in_axes, is_leaf=lambda x: x is None
+    )
+    try:
+        subtrees = prefix.flatten_up_to(args)
+    except ValueError:
+        subtrees = None
+    if subtrees is None or not all(axis is None or type(axis) is int for axis in axes):
+        raise ValueError(
+            f"`in_axes` is {in_axes!r}, which does not fit the {len(args)} arguments. As for "
+            "`jax.vmap`, give an int, or a tuple with an int or None for each argument."
+        )
+    return [axis for axis, tree in zip(axes, subtrees, strict=True) for _ in jax.tree.leaves(tree)]
+
+
+def _members_first(leaf: Any, axis: int) -> Any:
+    if not is_array(leaf) or not -leaf.ndim <= axis < leaf.ndim:
+        found = f"shape {leaf.shape}" if is_array(leaf) else repr(leaf)
+        raise ValueError(
+            f"`in_axes` asks for axis {axis} of an argument that has none: {found}. "
+            "Pass an array, or mark the argument None in `in_axes` to share it."
+        )
+    return (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0) if axis else leaf

@@ -1,0 +1,123 @@
+"""Outside any JAX transformation: run a batch piece by piece, on a thread for each CPU core.
+
+The pieces depend on the batch and the core count alone, so a call always gives the same bits.
+"""
+
+import os
+import queue
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from mrijax._ensemble.batch import Batch
+from mrijax._ensemble.devices import Schedule, run_batch
+from mrijax._runtime.limits import check_size
+from mrijax._runtime.member import GROUP_SIZE, shares_a_matrix
+
+_PIECES_PER_WORKER = 8
+_LARGEST_CPU_PIECE = 1024
+_ALIGNMENT = 64  # lets JAX adopt a NumPy array without copying it
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_piece(schedule: Schedule, size: int, batch: Batch, first: Array) -> Any:
+    own = [lax.dynamic_slice_in_dim(leaf, first, size) for leaf in batch.own]
+    return run_batch(schedule, replace(batch, own=own))
+
+
+@jax.jit
+def _first_member(batch: Batch) -> Any:
+    return batch.call(*(leaf[0] for leaf in batch.own))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _piece_size(schedule: Schedule, batch: Batch, workers: int, progress: bool) -> int:
+    members, devices = batch.members, len(schedule.devices)
+    size = -(-members // (workers * _PIECES_PER_WORKER))
+    if schedule.devices[0].platform != "cpu" or schedule.name == "lockstep":
+        size = size if progress else -(-members // workers)
+    elif shares_a_matrix(_first_member.trace(batch).jaxpr.jaxpr):
+        groups = -(-members // (workers * devices * GROUP_SIZE))
+        size = -(-members // (workers * groups))
+    else:
+        size = min(size, _LARGEST_CPU_PIECE * devices)
+    size = min(size, (schedule.chunk_size or members) * devices)
+    return min(-(-size // devices) * devices, members)
+
+
+def _allocate(members: int, piece: Any) -> np.ndarray:
+    shape = (members, *piece.shape[1:])
+    size = int(np.prod(shape)) * piece.dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return memory[offset : offset + size].view(piece.dtype).reshape(shape)
+
+
+def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> Any:
+    """Every member's result."""
+    one_cpu = len(schedule.devices) == 1 and schedule.devices[0].platform == "cpu"
+    members, workers = batch.members, _cores() if one_cpu else 1
+    size = _piece_size(schedule, batch, workers, progress)
+    batch = jax.device_put(batch, schedule.everywhere)
+    traced = _run_piece.trace(schedule, size, batch, np.int32(0))
+    pieces, structure = jax.tree.flatten(traced.out_info)
+    if any(jax.dtypes.issubdtype(piece.dtype, jax.dtypes.extended) for piece in pieces):
+        return _run_piece(schedule, members, batch, np.int32(0))  # NumPy cannot hold random keys.
+    check_size(
+        sum(piece.size // size * members * piece.dtype.itemsize for piece in pieces),
+        f"The results of {members:,} members",
+        "Use fewer save times or members, or have the function return only what you need.",
+    )
+    program, results = traced.lower().compile(), [_allocate(members, piece) for piece in pieces]
+
+    def fill(first: int) -> int:
+        # The last piece reaches back to be of the same size, and keeps only what is new.
+        new = min(size, members - first)
+        leaves = jax.tree.leaves(program(batch, np.int32(first + new - size)))
+        for result, leaf in zip(results, leaves, strict=True):
+            result[first : first + new] = np.asarray(leaf)[size - new :]
+        return new
+
+    with tqdm(total=members, unit="member", disable=not progress) as bar:
+        _share_out(fill, range(0, members, size), workers, bar.update)
+    return structure.unflatten(jax.device_put(results))
+
+
+def _share_out(
+    work: Callable[[int], int], tasks: range, workers: int, report: Callable[[int], Any]
+) -> None:
+    """Do the tasks on threads. The main thread only waits, and so sees Ctrl-C at once.
+
+    They are daemons, unlike an executor's, which would hold the program open until they finish.
+    """
+    waiting, finished, abandoned = iter(tasks), queue.SimpleQueue[Any](), threading.Event()
+
+    def serve() -> None:
+        for task in waiting:
+            if abandoned.is_set():
+                return
+            try:
+                finished.put(work(task))
+            except Exception as error:
+                finished.put(error)
+
+    try:
+        for _ in range(min(workers, len(tasks))):
+            threading.Thread(target=serve, daemon=True).start()
+        for _ in tasks:
+            outcome = finished.get()
+            if isinstance(outcome, Exception):
+                raise outcome
+            report(outcome)
+    finally:
+        abandoned.set()

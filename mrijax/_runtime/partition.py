@@ -1,0 +1,56 @@
+"""Part a call's arguments into numbers, which are traced, and structure, which is static."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static:
+    """A value that passes through `jit` as structure."""
+
+    value: Any
+    kind: type  # True, 1 and 1.0 are equal, but need not mean the same
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether the leaf is a numeric array or NumPy scalar."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array)
+
+
+def is_number(leaf: Any) -> bool:
+    """Arrays and plain numbers. Python's flags and enumerations are for branching on."""
+    return is_array(leaf) or type(leaf) in (int, float, complex)
+
+
+def freeze(tree: Any, name: str, is_traced: Callable[[Any], bool] = is_number) -> Any:
+    """The tree with every other leaf made static."""
+
+    def wrap(leaf: Any) -> Any:
+        if is_traced(leaf):
+            return leaf
+        try:
+            hash(leaf)
+        except TypeError:
+            raise TypeError(
+                f"`{name}` holds a {type(leaf).__name__}, which is no array, no pytree and not "
+                "hashable. Register its class as a pytree, or close over it in a function."
+            ) from None
+        return Static(leaf, type(leaf))
+
+    return jax.tree.map(wrap, tree)
+
+
+def thaw(tree: Any) -> Any:
+    """Undo `freeze`."""
+    return jax.tree.map(
+        lambda x: x.value if isinstance(x, Static) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Static),
+    )

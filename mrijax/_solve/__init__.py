@@ -1,0 +1,1 @@
+"""Check the arguments, flatten the state, assemble the parts and build the solution."""

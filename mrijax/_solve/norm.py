@@ -1,0 +1,62 @@
+"""The size of an error, in units of the tolerance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mrijax._solve.layout import Layout
+
+NORMS = ("rms", "l2", "max")
+
+
+def spread_atol(atol: Any, layout: Layout) -> list[Array]:
+    """`atol` for each leaf of the state."""
+    if isinstance(atol, jax.Array) and atol.ndim == 0:
+        return [atol] * len(layout.shapes)
+    try:
+        leaves = [jnp.asarray(x, layout.dtype) for x in layout.structure.flatten_up_to(atol)]
+        for leaf, shape in zip(leaves, layout.shapes, strict=True):
+            if jnp.broadcast_shapes(leaf.shape, shape) != shape:
+                raise ValueError
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`atol` must be a scalar or shaped like `y0`, "
+            f"{layout.structure.unflatten(layout.shapes)}, but has shape "
+            f"{jax.tree.map(jnp.shape, atol)}. To sweep it, use `jax.vmap` or `mrijax.ensemble`."
+        ) from None
+    return [
+        jnp.broadcast_to(x, s) if x.ndim else x for x, s in zip(leaves, layout.shapes, strict=True)
+    ]
+
+
+def scaled_norm(
+    norm: str | Callable[[Any], Array], rtol: Array, atol: Any, layout: Layout
+) -> Callable[[Array, Array], Array]:
+    """A function of (error, y), both flat: the norm of |error| / (atol + rtol |y|)."""
+    floors, tiny = spread_atol(atol, layout), jnp.finfo(layout.dtype).tiny
+
+    def measure(error: Array, y: Array) -> Array:
+        errors, ys = (layout.structure.flatten_up_to(layout.unflatten(x)) for x in (error, y))
+        scaled = [
+            jnp.abs(one) / (jnp.maximum(floor, tiny) + rtol * jnp.abs(size))
+            for one, size, floor in zip(errors, ys, floors, strict=True)
+        ]
+        if callable(norm):
+            return _users(norm, layout.structure.unflatten(scaled), error)
+        if norm == "max":
+            return jnp.stack([leaf.max(initial=0) for leaf in scaled]).max()
+        squares = sum((leaf * leaf).sum() for leaf in scaled)
+        return jnp.sqrt(squares / (sum(leaf.size for leaf in scaled) if norm == "rms" else 1))
+
+    return measure
+
+
+def _users(norm: Callable[[Any], Array], scaled: Any, error: Array) -> Array:
+    size = jnp.asarray(norm(scaled))
+    if size.shape:
+        raise ValueError(f"`norm` must return a scalar, but returned shape {size.shape}.")
+    # A norm that looks at only part of the state must not let the rest go to NaN unseen.
+    return jnp.where(jnp.isfinite(error).all(), jnp.abs(size).astype(error.dtype), jnp.nan)

@@ -1,0 +1,125 @@
+"""Solutions and their failures, in words."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mrijax._loop.status import Status
+
+_X64 = 'a float64 `y0` with `jax.config.update("jax_enable_x64", True)`'
+_ADVICE = {
+    Status.MAX_STEPS: "It ran out of slow steps. Raise `max_steps` or loosen the tolerances. If "
+    'the slow term is stiff, use an implicit `method` such as "ESDIRK46a", or move the stiff '
+    "part to `f_fast`.",
+    Status.MAX_FAST_STEPS: "It ran out of fast steps. Raise `max_fast_steps` (per fast solve) or "
+    '`max_total_fast_steps`. If the fast term is stiff, use `fast_method="ESDIRK43"`.',
+    Status.STEP_TOO_SMALL: "The step fell to the float spacing at t. The solution may blow up "
+    "there, or f may jump (list such times in `stops`) or be very stiff (use an implicit method). "
+    f"If t is large beside the steps, measure time from the start, or use {_X64}.",
+    Status.NOT_FINITE: "f or `event` gave NaN or infinity, however short the step. Check them at "
+    "`t_final` and `y_final`: the solution may blow up or leave their domain. Under `FixedStep`, "
+    "take a smaller step or a larger ratio.",
+    Status.NEWTON_FAILED: "Newton's method did not converge. Check that f is smooth, take smaller "
+    "steps, or pass a `mrijax.Newton` with more iterations or a preconditioner.",
+    Status.TOO_MANY_REJECTIONS: "The controller rejected one step too many times in a row. Give a "
+    "smaller `first_step`, list the jumps of f in `stops`, or use the default controller.",
+    Status.TOLERANCE_TOO_SMALL: "The tolerance is below the precision of the state. Loosen `rtol` "
+    f"and `atol`, or use {_X64}.",
+    Status.BAD_START: "`y0` holds NaN or infinity. Give a finite start.",
+    Status.BAD_TIMES: "`ts` must be finite and rise or fall throughout, and `stops` free of NaN. "
+    f"If its ends are too close for float32, use {_X64}.",
+    Status.BAD_OPTION: "A traced option is out of range. Tolerances must be finite, not negative "
+    "and not all zero; step sizes and limits positive; the controller's numbers finite.",
+    Status.NOT_VERIFIED: "The global error could not be brought within the tolerance; `error` has "
+    f"the estimate. The problem may be chaotic. Loosen the tolerances, shorten the span, or use {_X64}.",
+}
+_MOST_LISTED = 5
+
+
+def _name(code: Any) -> str:
+    return Status(code).name if code in list(Status) else str(code)
+
+
+class _Named(np.ndarray):
+    """Status codes that print by name. Arithmetic on them gives plain arrays."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = array.view(np.ndarray)
+        return plain[()] if return_scalar else plain
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(super().__getitem__(index)).view(_Named)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self.item())
+
+    def __str__(self) -> str:
+        return np.array2string(self.view(np.ndarray), formatter={"int": _name})
+
+    def __format__(self, specification: str) -> str:
+        return format(self.item() if specification.endswith("d") else str(self), specification)
+
+    __repr__ = __str__
+
+
+def is_readable(value: Any) -> bool:
+    """Whether this process can see the array's values."""
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        return value.is_fully_addressable or value.is_fully_replicated
+    return isinstance(value, np.ndarray | np.generic)
+
+
+def named(codes: Any) -> np.ndarray:
+    """The codes as an array that prints by name."""
+    return np.asarray(codes).view(_Named)
+
+
+def _span(values: Any, style: str) -> str:
+    low, high = np.min(values), np.max(values)
+    return f"{low:{style}}" if low == high else f"{low:{style}} to {high:{style}}"
+
+
+def summary(solution: Any) -> str:
+    """A few lines on a solution, single or batched."""
+    codes, stats = np.asarray(solution.code), jax.device_get(solution.stats)
+    if not codes.size:
+        return "Solution of no members"
+    if codes.ndim:
+        tally = zip(*np.unique(codes, return_counts=True), strict=True)
+        members = " x ".join(f"{length:,}" for length in codes.shape)
+        head = f"Solution of {members} members: " + ", ".join(f"{n:,} {_name(c)}" for c, n in tally)
+    else:
+        head = f"Solution: {_name(codes)}"
+    shapes = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", solution.ys)
+    lines = [
+        head,
+        f"  t_final: {_span(np.asarray(solution.t_final), '.6g')}",
+        f"  ys: {shapes}",
+        f"  slow steps: {_span(stats.steps, ',')} (rejected: {_span(stats.rejected_steps, ',')})",
+        f"  evaluations: {_span(stats.slow_evals, ',')} slow, {_span(stats.fast_evals, ',')} fast",
+    ]
+    if (codes > Status.EVENT).any():
+        lines.append("  Call `raise_for_status()` for the cause and what to try.")
+    return "\n".join(lines)
+
+
+def failures(solution: Any) -> str:
+    """Which members failed, when, why, and what to try."""
+    codes, t_final = np.asarray(solution.code), np.asarray(solution.t_final)
+    failed = codes > Status.EVENT
+    head = (
+        f"{failed.sum():,} of {codes.size:,} members failed." if codes.ndim else "The solve failed."
+    )
+    lines = [head]
+    for code in np.unique(codes[failed]):
+        members = [tuple(index.tolist()) for index in np.argwhere(codes == code)[:_MOST_LISTED]]
+        labels = [f"member {m[0] if len(m) == 1 else m} " if m else "" for m in members]
+        places = [
+            f"{label}at t = {t_final[index]:.8g}"
+            for label, index in zip(labels, members, strict=True)
+        ]
+        others = (codes == code).sum() - len(members)
+        rest = f" and {others:,} more" if others else ""
+        lines += [f"{_name(code)}: {', '.join(places)}{rest}.", f"  {_ADVICE[Status(code)]}"]
+    return "\n".join(lines)

@@ -1,0 +1,92 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mrijax._loop.state import History
+from mrijax._loop.status import Status
+from mrijax._solve import report
+
+
+class Stats(NamedTuple):
+    """Counts for one member, rejected attempts included. Each is an integer scalar.
+
+    Attributes:
+        slow_evals: Calls of `f_slow`; each part of an `IMEX` term counts as one.
+        fast_evals: Calls of `f_fast`.
+        steps: Accepted slow steps.
+        rejected_steps: Rejected slow steps.
+        fast_steps: Accepted fast steps.
+        rejected_fast_steps: Rejected fast steps.
+        jacobian_evals: Jacobians formed, or linearisations for GMRES. They are in no other count.
+    """
+
+    slow_evals: Array
+    fast_evals: Array
+    steps: Array
+    rejected_steps: Array
+    fast_steps: Array
+    rejected_fast_steps: Array
+    jacobian_evals: Array
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.raise_for_status` when a member has failed."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of a solve, as a pytree. In a batch, every field gains the batch's axes in front.
+
+    Attributes:
+        ts: The save times, shape (T,).
+        ys: The states there: like `y0`, with a leading axis of T. NaN at times not reached.
+        t_final: The time at which the solve ended: `ts[-1]`, an event's, or a failure's.
+        y_final: The state then, like `y0`.
+        code: The integer array behind `status`.
+        event_index: The entry of `event` that fired, or -1.
+        stats: Counts of the work done.
+        history: The first accepted steps, or None if `history` was not asked for.
+        error: From `solve_verified`, the estimated global error at each save, shape (T,), in units
+            of the tolerance. Otherwise None.
+    """
+
+    ts: Array
+    ys: Any
+    t_final: Array
+    y_final: Any
+    code: Array
+    event_index: Array
+    stats: Stats
+    history: History | None = None
+    error: Array | None = None
+
+    @property
+    def status(self) -> Any:
+        """How the solve ended: an integer array to compare with `Status`, which prints by name."""
+        return report.named(self.code) if report.is_readable(self.code) else self.code
+
+    @property
+    def success(self) -> Array:
+        """Whether the solve reached its last time or an event."""
+        return self.code <= Status.EVENT.value
+
+    def raise_for_status(self) -> None:
+        """Raise `SolveError` if any member failed, saying which, when, why and what to try."""
+        if not report.is_readable(self.code):
+            raise TypeError(
+                "`raise_for_status` needs values, so call it outside `jit`, `vmap` and `grad`. "
+                "Inside them, use `success`."
+            )
+        if not np.all(self.success):
+            raise SolveError(report.failures(self))
+
+    def __repr__(self) -> str:
+        if report.is_readable(self.code) and report.is_readable(self.t_final):
+            return report.summary(self)
+        return f"Solution(ts={self.ts!r}, ys={self.ys!r}, ...)"

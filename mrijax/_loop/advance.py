@@ -269,7 +269,7 @@ def _conclude(
     worn_out = here.rejections >= (plan.traits.max_rejections if adaptive else 1)
     unsound = ~jnp.stack([size >= 0 for size in jax.tree.leaves(here.proposal)]).all()
     too_fine = 2 * course.equation.rounding(here.y.value) > 1 if adaptive else False
-    finished = here.clock >= last
+    finished, fast_attempts = here.clock >= last, work.fast_steps + work.rejected_fast_steps
     status = first_that_holds(
         (state.watch is not None and state.watch.fired >= 0, Status.EVENT),
         (finished, Status.SUCCESS),
@@ -279,9 +279,6 @@ def _conclude(
         (unsound, Status.BAD_OPTION),
         (too_fine, Status.TOLERANCE_TOO_SMALL),
         (state.steps + state.rejected_steps >= limits.max_steps, Status.MAX_STEPS),
-        (
-            work.fast_steps + work.rejected_fast_steps >= limits.max_total_fast_steps,
-            Status.MAX_FAST_STEPS,
-        ),
+        (fast_attempts >= limits.max_total_fast_steps.astype(int), Status.MAX_FAST_STEPS),
     )
     return state._replace(running=~finished & (status == 0), status=status)

@@ -12,11 +12,14 @@ from math import prod
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func, stablehlo
+from jax.interpreters import mlir
 
 from mrijax._runtime.hoisting import equations
 
+_HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _SAFE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj cos cosh
@@ -54,8 +57,30 @@ def fits_one_kernel(jaxpr: Jaxpr) -> bool:
     return allowed and not jaxpr.effects and all(map(_is_safe, equations(jaxpr)))
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function with the hint attached. XLA also fuses nothing across its boundary."""
-    return lambda *arguments: set_xla_metadata(
-        jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
+def lower_as_one_kernel(context: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """Lower a call of the function with the hint attached. XLA fuses nothing across it.
+
+    The arguments go in as one tuple: JAX 0.10 aborts the process if a kernel has a parameter that
+    its own optimisations have left unused.
+    """
+    results = list(mlir.lower_fun(jax.jit(function))(context, *arguments))
+    owners = [result.owner for result in results if isinstance(result.owner, func.CallOp)]
+    call = next((one for one in owners if not any(x in arguments for x in one.results)), None)
+    if call is None or not call.operands:
+        return results
+    module, types = context.module_context, [result.type for result in call.results]
+    packed = stablehlo.tuple(list(call.operands))
+    kernel = func.FuncOp("kernel", ([packed.type], types), visibility="private", ip=module.ip)
+    module.symbol_table.insert(kernel)
+    with ir.InsertionPoint(kernel.add_entry_block()):
+        whole = kernel.arguments[0]
+        unpacked = [stablehlo.get_tuple_element(whole, i) for i in range(len(call.operands))]
+        func.ReturnOp(list(func.CallOp(types, call.callee, unpacked).results))
+    hinted = func.CallOp(kernel, [packed])
+    hinted.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+        {name: ir.StringAttr.get(value) for name, value in _HINT.items()}
     )
+    renamed = dict(zip(call.results, hinted.results, strict=True))
+    results = [renamed.get(result, result) for result in results]
+    call.erase()
+    return results

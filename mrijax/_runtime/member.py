@@ -10,7 +10,6 @@ backend and the program's text alone, so the same call always gives the same bit
 """
 
 from collections.abc import Callable, Container, Sequence
-from functools import partial
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +20,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from mrijax._runtime import layouts
 from mrijax._runtime.hoisting import equations, hoist
-from mrijax._runtime.kernel import as_one_kernel, fits_one_kernel
+from mrijax._runtime.kernel import fits_one_kernel, lower_as_one_kernel
 from mrijax._runtime.layouts import Lockstep, Loop, Program
 from mrijax._runtime.limits import check_size
 from mrijax._runtime.trees import is_float, varying
@@ -41,6 +40,13 @@ class Axis(NamedTuple):
     lockstep: Lockstep | None
 
 
+class Primals(NamedTuple):
+    """How many of a forward derivative's leading arguments and results are not tangents."""
+
+    arguments: int
+    results: int
+
+
 def _bind(function: Callable[..., Any], arguments: Any, **parameters: Any) -> Any:
     traced = hoist(function, *arguments)
     leaves = [*traced.constants, *jax.tree.leaves(arguments)]
@@ -49,7 +55,7 @@ def _bind(function: Callable[..., Any], arguments: Any, **parameters: Any) -> An
         *leaves,
         program=ClosedJaxpr(traced.jaxpr, ()),
         loop=loop and loop._replace(constants=len(traced.constants)),
-        **({"axes": (), "is_derivative": False} | parameters),
+        **({"axes": (), "is_derivative": False, "primals": None} | parameters),
     )
     return jax.tree.unflatten(traced.structure, results)
 
@@ -95,14 +101,10 @@ def _shared_sizes(program: ClosedJaxpr, axis: Axis) -> set[int]:
     return {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
 
 
-def _run(
-    *arguments: Array,
-    program: ClosedJaxpr,
-    loop: Loop | None,
-    axes: tuple[Axis, ...],
-    is_derivative: bool,
-    on_cpu: bool,
-) -> Sequence[Array]:
+def _lay_out(
+    program: ClosedJaxpr, loop: Loop | None, axes: tuple[Axis, ...], on_cpu: bool, **_: Any
+) -> tuple[Program, bool]:
+    """The program for all members, and whether any of its operations serves several at once."""
     run, vectorised = _alone(program, loop), False
     for depth, axis in enumerate(axes):
         if axis.lockstep or not on_cpu:
@@ -116,9 +118,18 @@ def _run(
             run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, GROUP_SIZE)
         else:
             run = layouts.one_by_one(run, axis.batched)
-    if on_cpu and not vectorised and fits_one_kernel(program.jaxpr):
-        run = as_one_kernel(run)
-    return run(*arguments)
+    return run, vectorised
+
+
+def _run_anywhere(*arguments: Array, **parameters: Any) -> Sequence[Array]:
+    return _lay_out(**parameters, on_cpu=False)[0](*arguments)
+
+
+def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
+    run, vectorised = _lay_out(**parameters, on_cpu=True)
+    if vectorised or not fits_one_kernel(parameters["program"].jaxpr):
+        return mlir.lower_fun(run)(context, *arguments)
+    return lower_as_one_kernel(context, run, *arguments)
 
 
 def _result_types(*_: Any, program: ClosedJaxpr, axes: tuple[Axis, ...], **__: Any) -> Any:
@@ -143,17 +154,25 @@ def _add_axis(axis_data: Any, arguments: Any, dimensions: Any, **parameters: Any
         for x, dimension in zip(arguments, dimensions, strict=True)
     ]
     results = _member.bind(*moved, **parameters)
-    return results, [0 if any(batched) else None] * len(results)
+    if not any(batched):
+        return results, [None] * len(results)
+    # `jacfwd` batches the tangents alone, and insists that the values stay unbatched.
+    primals = parameters["primals"]
+    alike = primals.results if primals and not any(batched[: primals.arguments]) else 0
+    results = [x[0] for x in results[:alike]] + results[alike:]
+    return results, [None] * alike + [0] * (len(results) - alike)
 
 
 def _forward_derivative(
     primals: Sequence[Array],
     tangents: Sequence[Any],
+    /,
     *,
     program: ClosedJaxpr,
     loop: Loop | None,
     axes: tuple[Axis, ...],
     is_derivative: bool,
+    **_: Any,
 ) -> Any:
     if is_derivative:
         raise NotImplementedError(
@@ -182,6 +201,7 @@ def _forward_derivative(
             for axis in axes
         ),
         is_derivative=True,
+        primals=Primals(len(primals), len(floats)),
     )
     results, changes = both[: len(floats)], iter(both[len(floats) :])
     return results, [
@@ -200,16 +220,14 @@ def _split_known(trace: Any, *tracers: Any, **parameters: Any) -> Any:
     return trace.default_process_primitive(_member, tracers, parameters)
 
 
-def _run_eagerly(*arguments: Array, **parameters: Any) -> Sequence[Array]:
-    return _run(*arguments, **parameters, on_cpu=False)
-
-
 _member = Primitive("mrijax_member")
 _member.multiple_results = True
-_member.def_impl(_run_eagerly)
+# Whatever the program holds, its arguments are plain arrays; lowering expands the rest.
+_member.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+_member.def_impl(_run_anywhere)
 _member.def_effectful_abstract_eval(_result_types)
 batching.fancy_primitive_batchers[_member] = _add_axis
 ad.primitive_jvps[_member] = _forward_derivative
 partial_eval.custom_partial_eval_rules[_member] = _split_known
-mlir.register_lowering(_member, mlir.lower_fun(partial(_run, on_cpu=False)))
-mlir.register_lowering(_member, mlir.lower_fun(partial(_run, on_cpu=True)), platform="cpu")
+mlir.register_lowering(_member, mlir.lower_fun(_run_anywhere))
+mlir.register_lowering(_member, _lower_for_cpu, platform="cpu")

@@ -30,12 +30,13 @@ class Lookout(NamedTuple):
 
     signs: Array  # of each entry; zero until it has one
     bracket: Array  # The crossing lies before this tau; infinite if none has been seen.
+    suspect: Array  # the entry that was seen to cross
     fired: Array  # the entry's index, or -1
 
     @staticmethod
     def of(signs: Array) -> "Lookout":
         """Start with these signs."""
-        return Lookout(signs, jnp.full((), jnp.inf, signs.dtype), count(-1))
+        return Lookout(signs, jnp.full((), jnp.inf, signs.dtype), count(-1), count(-1))
 
     def limit(self, tau: Array, end: Array) -> Array:
         """Where the next step ends, given where it would."""
@@ -46,14 +47,15 @@ class Lookout(NamedTuple):
         """Whether a step that ends with these values may stand, and what has been learned."""
         values = lax.stop_gradient(values)
         crossed = (self.signs != 0) & (self.signs * values <= 0)
-        fires = crossed.any() & _resolved(tau, end)
+        suspect = jnp.where(crossed.any(), count(jnp.argmax(crossed)), self.suspect)
+        # The last steps may be too short to move y, so reaching the bracket counts as crossing.
+        fires = (crossed.any() & _resolved(tau, end)) | (~crossed.any() & (end >= self.bracket))
         too_far = crossed.any() & ~fires
-        # Rounding may move the crossing just out of the bracket; the search then starts over.
-        bracket = jnp.where(too_far, end, jnp.where(end >= self.bracket, jnp.inf, self.bracket))
         return ~too_far, Lookout(
             jnp.where((self.signs == 0) & ~too_far, jnp.sign(values), self.signs),
-            bracket,
-            jnp.where(fires, count(jnp.argmax(crossed)), -1),
+            jnp.where(too_far, end, self.bracket),
+            suspect,
+            jnp.where(fires, suspect, -1),
         )
 
 

@@ -1,0 +1,96 @@
+"""Search for gains on the paper's suite, and score them there and on problems held out of it."""
+
+import argparse
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments.paper import study, tables
+from experiments.paper.controllers import MULTIRATE
+from experiments.paper.tables import Row
+from mrijax import problems
+from mrijax.tuning import Case, Suite, Tuned, mesh_search, tune
+
+MESH_POINTS_PER_GAIN = (6, 11, 5)  # On each of the paper's three meshes.
+START = 0.5
+
+
+def held_out_suites() -> dict[str, Suite]:
+    """An equation that the tuning never saw, and three that it saw with other parameters."""
+    tolerances = (1e-4, 1e-6)
+    variants = [
+        problems.brusselator(epsilon=0.002),
+        problems.kaps(stiffness=500.0),
+        problems.forced_van_der_pol(damping=3.0),
+    ]
+    unseen = problems.brusselator_1d()
+    cases = {
+        "Brusselator1D": [Case(unseen, tol, study.METHODS["ERK45a"]) for tol in tolerances],
+        "new parameters": [
+            Case(problem, tol, method)
+            for problem in variants
+            for method in study.METHODS.values()
+            for tol in tolerances
+        ],
+    }
+    return {
+        name: Suite(members, norm="l2", stop_at_saves=True, progress=True)
+        for name, members in cases.items()
+    }
+
+
+def with_gains(controller: Any, value: float) -> Any:
+    """The controller with every gain set to `value`."""
+    k1, k2 = jax.tree.map(lambda _: value, (controller.k1, controller.k2))
+    return dataclasses.replace(controller, k1=k1, k2=k2)
+
+
+def score(name: str, source: str, found: Tuned, suites: dict[str, Suite]) -> Row:
+    """A controller's gains, its objective on each suite, and what it took to find."""
+    gains = np.ravel([found.controller.k1, found.controller.k2])
+    row: Row = {"controller": name, "from": source, "gains": " ".join(f"{k:.3f}" for k in gains)}
+    for label, suite in suites.items():
+        measures = suite.measure(found.controller)
+        failed = np.count_nonzero(~measures.success)
+        row[label] = f"{failed} failed" if failed else f"{measures.objective.sum():.1f}"
+    unpruned = len(suites["suite"].cases) * sum(n**gains.size for n in MESH_POINTS_PER_GAIN)
+    return row | {"solves": found.solves, "of a full mesh": f"{found.solves / unpruned:.2%}"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.paper.tune", description=__doc__)
+    names = list(MULTIRATE)
+    parser.add_argument("--controllers", nargs="+", choices=names, default=names)
+    parser.add_argument("--mesh", nargs="*", choices=names, default=names[:1], help="also by mesh")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--results", type=Path, default=Path("results/paper"))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    start = time.perf_counter()
+
+    baselines = options.results / "optimal_costs.csv"
+    if not baselines.is_file():
+        tables.write(baselines, study.optimal_costs(study.FULL))
+    suite = study.suite(tables.read(baselines))
+    suites = {"suite": suite, **held_out_suites()}
+    rows = []
+    for name in options.controllers:
+        published = MULTIRATE[name]()
+        neutral = with_gains(published, START)
+        found = {"paper": Tuned(published, np.nan, 0), "start": Tuned(neutral, np.nan, 0)}
+        if name in options.mesh:
+            checkpoint = options.results / f"mesh-{name}.json"
+            found["mesh"] = mesh_search(suite, published, checkpoint=checkpoint)
+        found["Optax"] = tune(suite, controller=neutral, seed=options.seed)
+        rows += [score(name, source, result, suites) for source, result in found.items()]
+        tables.write(options.results / "tuning.csv", rows)
+    tables.show(f"The objective on {len(suite.cases)} cases, and on those held out", rows)
+    print(f"\nTook {time.perf_counter() - start:.0f} s.")
+
+
+if __name__ == "__main__":
+    main()

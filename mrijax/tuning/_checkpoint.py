@@ -1,0 +1,71 @@
+"""The mesh search's progress, and the file that it survives a kill in."""
+
+import hashlib
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+FORMAT = "mrijax mesh search"
+VERSION = 1
+_REMEDY = "It has been left as it is: move it away to start afresh, or give another path."
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is damaged, of an unknown version, or from another search."""
+
+
+class Progress(NamedTuple):
+    """How far a search has come. Gains are counted in steps of the finest mesh."""
+
+    level: int
+    done: int  # Candidates of this level that have been judged.
+    centre: list[int]
+    best: list[int]
+    objective: float
+    solves: int
+
+
+def refusal(path: Path, reason: str) -> CheckpointError:
+    """The error for a checkpoint that cannot be resumed."""
+    return CheckpointError(f"The checkpoint {path} {reason}. {_REMEDY}")
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def load(path: Path, search: str) -> Progress | None:
+    """The progress stored for `search`, or None if there is no file yet."""
+    try:
+        stored = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    except (ValueError, OSError) as error:
+        raise refusal(path, f"is damaged or cannot be read ({error})") from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise refusal(path, "was not written by a mesh search")
+    if stored.get("version") != VERSION:
+        raise refusal(path, f"has format version {stored.get('version')!r}, not {VERSION}")
+    if stored.pop("checksum", None) != _digest(stored):
+        raise refusal(path, "is damaged: its checksum does not match")
+    if stored["search"] != search:
+        raise refusal(path, "is from another search: the controller, cases or options differ")
+    return Progress(**stored["progress"])
+
+
+def save(path: Path, search: str, progress: Progress) -> None:
+    """Replace the file in one step, so that a kill leaves the old version or the new."""
+    content = {"format": FORMAT, "version": VERSION, "search": search}
+    content["progress"] = progress._asdict()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    handle, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(handle, "w") as file:
+            json.dump({**content, "checksum": _digest(content)}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)

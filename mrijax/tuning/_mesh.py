@@ -1,0 +1,102 @@
+"""The paper's search over three ever finer meshes of gains."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from mrijax.tuning import _checkpoint
+from mrijax.tuning._checkpoint import Progress
+from mrijax.tuning._gains import GainSpace, Tuned
+from mrijax.tuning._suite import Suite
+
+# Gains are whole numbers of fiftieths, so that meshes meet exactly and survive a checkpoint.
+DIVISIONS = 50
+LEVELS = ((25, 10), (10, 2), (2, 1))  # Half the width, and the spacing.
+LARGEST_ROUND = 1024  # Candidates judged between two checkpoints.
+
+
+def mesh_search(
+    suite: Suite,
+    controller: Any,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    prune: bool = True,
+    progress: bool = True,
+) -> Tuned:
+    """Find the best gains on the paper's three meshes.
+
+    The first covers [0, 1] in every gain at a spacing of 0.2. The second, 0.4 wide at a
+    spacing of 0.04, and the third, 0.08 wide at 0.02, are each centred on the best point so
+    far and cut off at 0 and 1. That is up to 182 candidates for two gains, 16,562 for four
+    and 1.8 million for six; `tune` needs a few hundred.
+
+    Args:
+        suite: The cases whose objective is summed.
+        controller: A controller with gains `k1` and `k2`. Its other settings are kept.
+        checkpoint: A file to keep progress in. The same call resumes from it.
+        prune: Whether to drop a candidate once its partial sum exceeds the best total. No
+            term is negative, so the answer is the same either way.
+        progress: Whether to show a bar for each mesh.
+
+    Raises:
+        CheckpointError: If the file is damaged or from another search. It is left untouched.
+        RuntimeError: If no candidate finishes every case.
+    """
+    if not isinstance(suite, Suite):
+        raise TypeError(f"suite is a {type(suite).__name__}; pass Suite([Case(problem, tol)]).")
+    space = GainSpace(controller, suite)
+    path = None if checkpoint is None else Path(checkpoint)
+    search = f"{space.controller(np.ones_like(space.start))!r} on {suite._fingerprint()}"
+    middle = [DIVISIONS // 2] * space.start.size
+    state = _resume(path, search, space) or Progress(0, 0, middle, middle, math.inf, 0)
+    while state.level < len(LEVELS):
+        mesh = _mesh(state.centre, *LEVELS[state.level])
+        label = f"mesh {state.level + 1} of {len(LEVELS)}"
+        with tqdm(desc=label, total=len(mesh), initial=state.done, disable=not progress) as bar:
+            while state.done < len(mesh):
+                # Rounds start small, so that a good bound is known before the batches grow.
+                size = min(max(state.done, 2), LARGEST_ROUND)
+                state = _judge(space, state, mesh[state.done : state.done + size], prune)
+                if path is not None:
+                    _checkpoint.save(path, search, state)
+                bar.set_postfix(best=f"{state.objective:.6g}", refresh=False)
+                bar.update(state.done - bar.n)
+        state = state._replace(level=state.level + 1, done=0, centre=state.best)
+    return space.result(np.array(state.best) / DIVISIONS, state.objective, state.solves)
+
+
+def _mesh(centre: list[int], half_width: int, spacing: int) -> np.ndarray:
+    """The points of one mesh as rows, nearest the centre first, where the best are likeliest."""
+    axes = [np.arange(c - half_width, c + half_width + 1, spacing, np.int16) for c in centre]
+    axes = [axis[(axis >= 0) & (axis <= DIVISIONS)] for axis in axes]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(centre))
+    distances = ((points - np.array(centre, np.int16)) ** 2).sum(axis=1)
+    return points[np.argsort(distances, kind="stable")]
+
+
+def _judge(space: GainSpace, state: Progress, candidates: np.ndarray, prune: bool) -> Progress:
+    scores = space.scores(candidates / DIVISIONS, state.objective if prune else math.inf)
+    state = state._replace(done=state.done + len(candidates), solves=state.solves + scores.solves)
+    # A dropped candidate's partial sum is above the best total, so it cannot win here.
+    winner = np.argmin(scores.total)
+    if scores.total[winner] < state.objective:
+        return state._replace(best=candidates[winner].tolist(), objective=scores.total.item(winner))
+    return state
+
+
+def _resume(path: Path | None, search: str, space: GainSpace) -> Progress | None:
+    if path is None or (state := _checkpoint.load(path, search)) is None:
+        return None
+    # The fingerprint cannot see an edit to f_slow or f_fast, but the objective does.
+    again = space.scores(np.array([state.best]) / DIVISIONS, math.inf).total[0]
+    if not math.isclose(again, state.objective, rel_tol=1e-6):
+        raise _checkpoint.refusal(
+            path,
+            f"is from another search: its best gains scored {state.objective:.8g} and now score "
+            f"{again:.8g}, so the equations, the solver or the hardware have changed",
+        )
+    return state

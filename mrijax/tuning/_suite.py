@@ -1,0 +1,216 @@
+"""A set of test cases, with their references and baselines, on which controllers are scored."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from mrijax.problems import Problem
+from mrijax.tuning._batch import Numbers, Program, layout, run_members, stack, take
+from mrijax.tuning._measures import Measures, check_error_kind, relative_error
+from mrijax.tuning._optimal import check_tolerance, optimal_steps
+
+# Added to each limit, since a baseline of a few steps says little about a run's start-up cost.
+SPARE_STEPS, SPARE_FAST_STEPS = 1_000, 100_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """One problem, solved by one method with `rtol = atol = tol`.
+
+    Attributes:
+        problem: The problem. Its error is measured at its save times.
+        tol: The tolerance.
+        method: As for `mrijax.solve`.
+        baseline: The slow and fast evaluations that costs are divided by. By default, those
+            that `optimal_steps` finds.
+    """
+
+    problem: Problem
+    tol: float
+    method: Any = "ERK45a"
+    baseline: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise TypeError(
+                f"problem is a {type(self.problem).__name__}; wrap your equation as "
+                "mrijax.problems.Problem(name, f_slow, f_fast, y0, ts, args)."
+            )
+        check_tolerance(self.tol)
+        if self.baseline is not None and (
+            np.shape(self.baseline) != (2,) or min(self.baseline) < 1
+        ):
+            raise ValueError(
+                f"baseline={self.baseline!r} must be two positive counts: (slow_evals, fast_evals)."
+            )
+
+    def __str__(self) -> str:
+        method = getattr(self.method, "name", self.method)
+        return f"{self.problem.name} with {method} at tol={self.tol:g}"
+
+
+class _Prepared(NamedTuple):
+    case: Case
+    program: Program
+    numbers: Numbers
+    reference: Any
+    baseline: tuple[int, int]
+    group: Hashable  # Cases of one group can share a batch.
+
+
+class Scores(NamedTuple):
+    """The objective of each of some controllers, summed over as many cases as it was run on."""
+
+    total: np.ndarray
+    cases_summed: np.ndarray
+    solves: int
+
+
+class Suite:
+    """Test cases, with a reference solution and a baseline cost computed once for each.
+
+    Args:
+        cases: The cases. Those that differ only in numbers share a compiled program.
+        error: "spectral" or "pointwise"; see `relative_error`.
+        norm: As for `mrijax.solve`. The paper uses "l2".
+        stop_at_saves: Whether to solve with `stops=ts`, as the paper does.
+        cost_limit: A run fails once its slow or fast steps exceed this many times the
+            baseline's evaluations, plus 1,000 slow and 100,000 fast steps. This keeps wild
+            gains cheap to rule out.
+        batch_size: Solves per call of the compiled program. Raise it on an accelerator.
+        progress: Whether to show a bar while the references and baselines are computed.
+    """
+
+    def __init__(
+        self,
+        cases: Iterable[Case],
+        *,
+        error: str = "spectral",
+        norm: Any = "rms",
+        stop_at_saves: bool = False,
+        cost_limit: float = 100.0,
+        batch_size: int = 32,
+        progress: bool = False,
+    ) -> None:
+        self.cases = tuple(cases)
+        if not self.cases or not all(isinstance(case, Case) for case in self.cases):
+            raise ValueError("cases must hold one or more Case(problem, tol), and nothing else.")
+        if batch_size < 1 or not cost_limit > 0:
+            raise ValueError(f"{batch_size=} and {cost_limit=} must both be positive.")
+        check_error_kind(error)
+        self._error, self._batch_size = error, batch_size
+        reference = functools.cache(Problem.reference)
+        self._prepared = [
+            _prepare(case, reference(case.problem), norm, stop_at_saves, cost_limit)
+            for case in tqdm(self.cases, "baselines", disable=not progress, unit="case")
+        ]
+
+    def measure(self, controller: Any) -> Measures:
+        """Run a controller, or each of a list of controllers, on every case.
+
+        Controllers that differ only in their numbers, such as gains, run as one batch.
+
+        Returns:
+            Arrays of shape (cases,) for one controller, or (controllers, cases) for a list.
+        """
+        if not isinstance(controller, list):
+            return take(self.measure([controller]), 0)
+        if not controller:
+            raise ValueError("The list of controllers is empty; pass at least one.")
+        table = {}
+        for rows in _positions_by_key(map(layout, controller)):
+            batch = stack([controller[row] for row in rows])
+            for columns in _positions_by_key(case.group for case in self._prepared):
+                block = self._run([self._prepared[column] for column in columns], batch, len(rows))
+                for column, measures in zip(columns, block, strict=True):
+                    table.update({(row, column): take(measures, i) for i, row in enumerate(rows)})
+        cases = range(len(self.cases))
+        return stack([stack([table[r, c] for c in cases]) for r in range(len(controller))])
+
+    def _run(self, cases: Sequence[_Prepared], controllers: Any, count: int) -> list[Measures]:
+        """The measures of `count` stacked controllers, for each of some cases of one group."""
+        which_case, which_controller = np.divmod(np.arange(len(cases) * count), count)
+        numbers = take(stack([case.numbers for case in cases]), which_case)
+        members = take(controllers, which_controller)
+        outcomes = run_members(cases[0].program, numbers, members, self._batch_size)
+        measures = []
+        for index, case in enumerate(cases):
+            ys, success, slow_evals, fast_evals = take(outcomes, which_case == index)
+            error = np.where(success, relative_error(ys, case.reference, self._error), np.nan)
+            asked = (np.full(count, value) for value in (case.case.tol, *case.baseline))
+            measures.append(Measures(success, error, slow_evals, fast_evals, *asked))
+        return measures
+
+    def _scores(self, controllers: Any, count: int, bound: float = math.inf) -> Scores:
+        """Sum the objective case by case, dropping a controller once its sum exceeds `bound`.
+
+        The cheapest cases come first, and always in the same order: a total does not depend
+        on the bound or on the rest of the batch.
+        """
+        total, cases_summed, solves = np.zeros(count), np.zeros(count, int), 0
+        ordered = sorted(self._prepared, key=lambda case: sum(case.baseline))
+        for _, group in itertools.groupby(ordered, key=lambda case: case.group):
+            while (live := np.flatnonzero(total <= bound)).size:
+                block = list(itertools.islice(group, max(1, self._batch_size // live.size)))
+                if not block:
+                    break
+                solves += len(block) * live.size
+                for measures in self._run(block, take(controllers, live), live.size):
+                    counted = total[live] <= bound
+                    total[live] += np.where(counted, measures.objective, 0)
+                    cases_summed[live] += counted
+        return Scores(total, cases_summed, solves)
+
+    def _fingerprint(self) -> str:
+        """A digest of the suite's numbers and names; it cannot see inside the functions."""
+        digest = hashlib.sha256(self._error.encode())
+        for case in self._prepared:
+            norm = getattr(case.program.norm, "__name__", case.program.norm)
+            digest.update(
+                f"{case.case} {case.baseline} {norm} {case.program.stop_at_saves}".encode()
+            )
+            for leaf in jax.tree.leaves(case.numbers):
+                digest.update(np.asarray(leaf).tobytes())
+        return digest.hexdigest()
+
+
+def _positions_by_key(keys: Iterable[Hashable]) -> list[list[int]]:
+    positions: dict[Hashable, list[int]] = {}
+    for position, key in enumerate(keys):
+        positions.setdefault(key, []).append(position)
+    return list(positions.values())
+
+
+def _prepare(
+    case: Case, reference: Any, norm: Any, stop_at_saves: bool, cost_limit: float
+) -> _Prepared:
+    problem = case.problem
+    if case.baseline is None:
+        optimal = optimal_steps(problem, case.tol, method=case.method)
+        slow, fast = optimal.slow_evals, optimal.fast_evals
+    else:
+        slow, fast = map(int, case.baseline)
+    # Stacking would make a Python float a float64, and with it a float32 problem.
+    real = np.finfo(jax.dtypes.result_type(float, *jax.tree.leaves(problem.y0))).dtype.type
+    args = jax.tree.map(lambda leaf: real(leaf) if type(leaf) is float else leaf, problem.args)
+    most = np.iinfo(np.int32).max
+    numbers = Numbers(
+        y0=problem.y0,
+        ts=np.asarray(problem.ts, real),
+        args=args,
+        first_step=None if problem.first_step is None else real(problem.first_step),
+        tol=real(case.tol),
+        max_steps=np.int32(min(cost_limit * slow + SPARE_STEPS, most)),
+        max_total_fast_steps=np.int32(min(cost_limit * fast + SPARE_FAST_STEPS, most)),
+    )
+    numbers = jax.tree.map(np.asarray, numbers)
+    program = Program(problem.f_slow, problem.f_fast, case.method, norm, stop_at_saves)
+    return _Prepared(case, program, numbers, reference, (slow, fast), (program, layout(numbers)))

@@ -1,0 +1,1 @@
+"""Time mrijax, Diffrax and SUNDIALS MRIStep at equal achieved error."""

@@ -18,6 +18,7 @@ _SAFETY = 0.85
 _ERROR_FLOOR = 1e-6
 _LARGEST_RATIO = 10_000
 _CUT_AFTER_REJECTION = 0.3
+_CONSTANT_GAINS = (0.42, 0.44)
 
 
 class Entry(NamedTuple):
@@ -47,7 +48,7 @@ class _AsInThePaper:
     def _first_ratio(self) -> Any:
         raise NotImplementedError
 
-    def _formula(self, recent: Entry, steps: Array, attempt: Attempt) -> tuple[Array, Array]:
+    def _formula(self, recent: Entry, past: Past, attempt: Attempt) -> tuple[Array, Array]:
         """The next H and M, from the attempt and the two steps before it."""
         raise NotImplementedError
 
@@ -65,7 +66,7 @@ class _AsInThePaper:
         accepted = slow + fast < 1
         newest = (jnp.log(x)[None] for x in (attempt.step, attempt.ratio, slow, fast))
         recent = Entry(*map(jnp.concatenate, zip(newest, state.entries, strict=True)))
-        step, ratio = self._formula(recent, state.steps, attempt)
+        step, ratio = self._formula(recent, state, attempt)
         cautious = jnp.minimum(_CUT_AFTER_REJECTION * attempt.step, state.step)
         proposal = Proposal(
             jnp.where(accepted, step, jnp.minimum(step, cautious)),
@@ -101,23 +102,28 @@ class _Multirate(_AsInThePaper):
         for name in ("k1", "k2"):
             check_numbers(name, getattr(self, name), (self._depth,) if self._depth > 1 else ())
         check_numbers("first_ratio", self.first_ratio, above=0)
+        check_numbers("warm_up", self._warm_up(), (2,))
+
+    def _warm_up(self) -> Any:
+        """The gains of the Constant-Constant formula, which stands in until there is a history."""
+        return getattr(self, "warm_up", (self.k1, self.k2))
 
     def _first_ratio(self) -> Any:
         return self.first_ratio
 
-    def _drive(self, gains: Any, log_errors: Array, settled: Array) -> Array:
+    def _drive(self, gains: Any, warm_up: Array, log_errors: Array, settled: Array) -> Array:
         """The sum over n of (exponent n) log(eta n), less the division by the order."""
         gains, log_eta = jnp.asarray(gains, log_errors.dtype).ravel(), math.log(0.5) - log_errors
         terms = [
             (-1) ** n * gains[: self._depth - n].sum() * log_eta[n] for n in range(self._depth)
         ]
-        # Until there is a history, the Constant-Constant formula stands in.
-        return jnp.where(settled, sum(terms) / self._depth, gains[0] * log_eta[0])
+        return jnp.where(settled, sum(terms) / self._depth, warm_up * log_eta[0])
 
-    def _formula(self, recent: Entry, steps: Array, attempt: Attempt) -> tuple[Array, Array]:
-        P, p, settled = attempt.slow_order, attempt.fast_order, steps >= self._depth - 1
-        slow = self._drive(self.k1, recent.slow, settled) / P
-        fast = self._drive(self.k2, recent.fast, settled) / p
+    def _formula(self, recent: Entry, past: Past, attempt: Attempt) -> tuple[Array, Array]:
+        P, p, settled = attempt.slow_order, attempt.fast_order, past.steps >= self._depth - 1
+        warm_up = jnp.asarray(self._warm_up(), recent.slow.dtype)
+        slow = self._drive(self.k1, warm_up[0], recent.slow, settled) / P
+        fast = self._drive(self.k2, warm_up[1], recent.fast, settled) / p
         grow_step, grow_ratio = slow, (p + 1) / p * slow - fast
         if self._extrapolates:
             grow_step += jnp.where(settled, recent.step[0] - recent.step[1], 0)
@@ -141,8 +147,8 @@ class ConstantConstant(_Multirate):
         first_ratio: M of the first step.
     """
 
-    k1: Any = 0.42
-    k2: Any = 0.44
+    k1: Any = _CONSTANT_GAINS[0]
+    k2: Any = _CONSTANT_GAINS[1]
     fast_error: str = static("LASA-mean")
     first_ratio: Any = 10
     _depth: ClassVar[int] = 1
@@ -153,13 +159,15 @@ class ConstantConstant(_Multirate):
 class LinearLinear(_Multirate):
     """Adapts H and M from the last two steps, extrapolating both error constants.
 
-    `k1` and `k2` have shape (2,); the rest is as in `ConstantConstant`.
+    `k1` and `k2` have shape (2,). After the first step there is no history yet, so
+    `ConstantConstant(*warm_up)` proposes the second. The rest is as in `ConstantConstant`.
     """
 
     k1: Any = (0.82, 0.54)
     k2: Any = (0.94, 0.9)
     fast_error: str = static("LASA-mean")
     first_ratio: Any = 10
+    warm_up: Any = _CONSTANT_GAINS
     _depth: ClassVar[int] = 2
     _extrapolates: ClassVar[bool] = True
 
@@ -169,13 +177,14 @@ class LinearLinear(_Multirate):
 class PIMR(_Multirate):
     """The multirate PI controller: `LinearLinear` without the trend in H and M.
 
-    `k1` and `k2` have shape (2,); the rest is as in `ConstantConstant`.
+    `k1` and `k2` have shape (2,); the rest is as in `LinearLinear`.
     """
 
     k1: Any = (0.18, 0.86)
     k2: Any = (0.34, 0.8)
     fast_error: str = static("LASA-mean")
     first_ratio: Any = 10
+    warm_up: Any = _CONSTANT_GAINS
     _depth: ClassVar[int] = 2
 
 
@@ -184,13 +193,15 @@ class PIMR(_Multirate):
 class PIDMR(_Multirate):
     """The multirate PID controller, from the last three steps' errors.
 
-    `k1` and `k2` have shape (3,); the rest is as in `ConstantConstant`.
+    `k1` and `k2` have shape (3,), and the warm-up lasts two steps; the rest is as in
+    `LinearLinear`.
     """
 
     k1: Any = (0.34, 0.1, 0.78)
     k2: Any = (0.46, 0.42, 0.74)
     fast_error: str = static("LASA-mean")
     first_ratio: Any = 10
+    warm_up: Any = _CONSTANT_GAINS
     _depth: ClassVar[int] = 3
 
 
@@ -208,11 +219,11 @@ class _SingleRate(_AsInThePaper):
     def _first_ratio(self) -> Any:
         return self.ratio
 
-    def _growth(self, recent: Entry, steps: Array, order: int) -> Array:
-        return jnp.asarray(sum(k * recent.slow[n] for n, k in enumerate(self._exponents))) / order
+    def _growth(self, log_errors: Array, order: int) -> Array:
+        return jnp.asarray(sum(k * log_errors[n] for n, k in enumerate(self._exponents))) / order
 
-    def _formula(self, recent: Entry, steps: Array, attempt: Attempt) -> tuple[Array, Array]:
-        growth = self._growth(recent, steps, attempt.slow_order)
+    def _formula(self, recent: Entry, past: Past, attempt: Attempt) -> tuple[Array, Array]:
+        growth = self._growth(recent.slow, attempt.slow_order)
         return _SAFETY * attempt.step * jnp.exp(growth), attempt.ratio
 
 
@@ -243,15 +254,18 @@ class PID(_SingleRate):
 @register_dataclass
 @dataclass(frozen=True)
 class Gustafsson(_SingleRate):
-    """Single-rate: H grows by 0.85 (H / H_before) e0^(-0.8/P) e1^(0.6/P)."""
+    """Single-rate: H grows by 0.85 (H / H_before) e0^(-0.8/P) e1^(0.6/P).
+
+    As in the paper's runs, H and e are those of each step's first attempt, even if it was rejected.
+    """
 
     _exponents: ClassVar[tuple[float, ...]] = (-0.8, 0.6)
 
-    def _growth(self, recent: Entry, steps: Array, order: int) -> Array:
-        trend = recent.step[0] - recent.step[1]
-        settled = trend + super()._growth(recent, steps, order)
-        return jnp.where(steps > 0, settled, -recent.slow[0] / order)
+    def _formula(self, recent: Entry, past: Past, attempt: Attempt) -> tuple[Array, Array]:
+        step, slow = (jnp.where(past.retrying, x[1:], x[:2]) for x in (recent.step, recent.slow))
+        settled = step[0] - step[1] + self._growth(slow, attempt.slow_order)
+        growth = jnp.where(past.steps > 0, settled, -slow[0] / attempt.slow_order)
+        return _SAFETY * jnp.exp(step[0] + growth), attempt.ratio
 
     def _remembers(self, accepted: Array, state: Past) -> Array:
-        # Its history holds each step's first attempt, and ignores the retries.
         return ~state.retrying

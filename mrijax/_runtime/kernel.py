@@ -12,7 +12,7 @@ from math import prod
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
@@ -32,7 +32,7 @@ _SAFE = frozenset(
     transpose unstack
 
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit mrijax_member remat2
-    checkpoint scan while
+    checkpoint eval_jaxpr scan while
     """.split()  # noqa: SIM905
 )
 # Beyond these sizes XLA hands the operation to a library.
@@ -51,8 +51,11 @@ def _is_safe(equation: JaxprEqn) -> bool:
     return name in _SAFE and (name != "mul" or size <= _LARGEST_ARITHMETIC)
 
 
-def fits_one_kernel(jaxpr: Jaxpr) -> bool:
+def fits_one_kernel(program: ClosedJaxpr) -> bool:
     """Whether the hint is safe and useful for this program."""
+    if program.jaxpr.is_high:  # JAX 0.12 keeps some operations opaque until it lowers them.
+        program = jax.jit(jaxpr_as_fun(program)).trace(*program.in_avals).lojax.jaxpr
+    jaxpr = program.jaxpr
     allowed = os.environ.get("MRIJAX_XLA_HINTS") != "0"
     return allowed and not jaxpr.effects and all(map(_is_safe, equations(jaxpr)))
 

@@ -127,7 +127,7 @@ def _run_anywhere(*arguments: Array, **parameters: Any) -> Sequence[Array]:
 
 def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
     run, vectorised = _lay_out(**parameters, on_cpu=True)
-    if vectorised or not fits_one_kernel(parameters["program"].jaxpr):
+    if vectorised or not fits_one_kernel(parameters["program"]):
         return mlir.lower_fun(run)(context, *arguments)
     return lower_as_one_kernel(context, run, *arguments)
 

@@ -35,19 +35,25 @@ _SAFE = frozenset(
     checkpoint eval_jaxpr scan while
     """.split()  # noqa: SIM905
 )
-# Beyond these sizes XLA hands the operation to a library.
-_SAFE_UP_TO = {"dot_general": 64} | dict.fromkeys(
-    ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"), 1024
+_REDUCTIONS = frozenset(
+    ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin")
 )
+# Beyond these sizes JAX 0.10 hands the operation to a library.
+_LARGEST_REDUCTION, _LARGEST_MATRIX_BY_VECTOR, _LONGEST_SIDE = 4095, 1024, 4
 # On larger arrays the runtime's overhead is nothing, and its threads may help.
 _LARGEST_ARITHMETIC = 2**15
 
 
 def _is_safe(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
-    size = max((prod(getattr(v.aval, "shape", ())) for v in equation.invars), default=0)
-    if name in _SAFE_UP_TO:
-        return size <= _SAFE_UP_TO[name]
+    name, operands = equation.primitive.name, [v.aval for v in equation.invars]
+    size = max((prod(getattr(one, "shape", ())) for one in operands), default=0)
+    if name in _REDUCTIONS:
+        return size <= _LARGEST_REDUCTION
+    if name == "dot_general":
+        by_vector = min(one.ndim for one in operands) == 1 and max(o.ndim for o in operands) <= 2
+        tiny = all(one.ndim <= 2 and max(one.shape, default=0) <= _LONGEST_SIDE for one in operands)
+        small = tiny or (by_vector and size <= _LARGEST_MATRIX_BY_VECTOR)
+        return small and all(one.dtype.kind == "f" for one in operands)
     return name in _SAFE and (name != "mul" or size <= _LARGEST_ARITHMETIC)
 
 

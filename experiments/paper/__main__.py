@@ -26,11 +26,10 @@ def report_means(subject: str, runs: list[Row], theirs: dict, cases: int, folder
 
 def regenerate(scope: study.Scope, folder: Path) -> None:
     """Run the whole study over `scope`, and write its tables and figures to `folder`."""
-    baselines = study.optimal_costs(scope)
+    baselines, controllers, strategies = study.run(scope)
     tables.write(folder / "optimal_costs.csv", baselines)
-    controller_runs, strategy_runs = study.runs(baselines)
-    report_means("strategy", strategy_runs, published.STRATEGY_MEANS, len(baselines), folder)
-    report_means("controller", controller_runs, published.CONTROLLER_MEANS, len(baselines), folder)
+    report_means("strategy", strategies, published.STRATEGY_MEANS, len(baselines), folder)
+    report_means("controller", controllers, published.CONTROLLER_MEANS, len(baselines), folder)
 
     costs, steps = brusselator.runs()
     tables.write(folder / "brusselator1d_results.csv", costs)

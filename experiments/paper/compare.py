@@ -8,7 +8,15 @@ from experiments.paper import published, tables
 from experiments.paper.tables import Row, case_key
 
 CASE_COLUMNS = ("problem", "method", "tol", "slow_evals", "fast_evals")
-RUN_COLUMNS = (*CASE_COLUMNS, "controller", "strategy", "failed", "error")
+RUN_COLUMNS = (
+    *CASE_COLUMNS,
+    "controller",
+    "strategy",
+    "failed",
+    "error",
+    "steps",
+    "rejected_steps",
+)
 COUNT_MARGIN = 0.1
 ERROR_FACTOR = 2.0
 
@@ -55,6 +63,7 @@ def compare_runs(ours: Sequence[Row], stored: Sequence[Row]) -> list[Row]:
                 "error_ratio": error,
                 "slow_ratio": slow,
                 "fast_ratio": fast,
+                "same_steps": int(all(run[c] == theirs[c] for c in ("steps", "rejected_steps"))),
                 "reproduced": int(close or bool(run["failed"] and theirs["failed"])),
             }
         )
@@ -93,6 +102,7 @@ def _tally(column: str, compared: Sequence[Row]) -> list[Row]:
             "stored runs": len(rows),
             "reproduced": sum(row["reproduced"] for row in rows),
             "error within 1%": sum(abs(row["error_ratio"] - 1) <= 0.01 for row in rows),
+            "same step counts": sum(row["same_steps"] for row in rows),
         }
         for name, rows in groups.items()
     ]

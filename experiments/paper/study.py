@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from experiments.paper import published
 from experiments.paper.controllers import MULTIRATE, SINGLE_RATE, in_one_structure
+from experiments.paper.parallel import on_every_core
 from experiments.paper.tables import Row
 from mrijax.problems import PROBLEMS
 from mrijax.tuning import Case, Suite, optimal_steps
@@ -23,8 +23,8 @@ METHODS = {
 EXPLICIT = ("ERK33", "ERK45a")
 N_BODY = ("Pleiades", "FourBody3D")  # Run with the explicit methods only.
 H_INCREMENT = 0.1
-# The paper bounds no run, and the I controller takes up to a thousand times the optimal cost.
-COST_LIMIT = 1e4
+# The paper bounds no run, and the I controller takes many hundred times the optimal steps.
+COST_LIMIT = 2000
 
 
 class Scope(NamedTuple):
@@ -34,11 +34,11 @@ class Scope(NamedTuple):
     methods: tuple[str, ...]
     tolerances: tuple[float, ...]
 
-    def cases(self) -> list[tuple[str, str, float]]:
-        """Every combination that the paper runs."""
+    def pairs(self) -> list[tuple[str, str, tuple[float, ...]]]:
+        """Each problem and method that the paper combines, with the tolerances."""
         return [
-            (problem, method, tol)
-            for problem, method, tol in itertools.product(*self)
+            (problem, method, self.tolerances)
+            for problem, method in itertools.product(self.problems, self.methods)
             if method in EXPLICIT or problem not in N_BODY
         ]
 
@@ -51,10 +51,24 @@ FULL = Scope(
 QUICK = Scope(("Brusselator", "KPR", "ForcedVanDerPol"), ("ERK45a", "ESDIRK34a"), (1e-3, 1e-5))
 
 
-def optimal_costs(scope: Scope) -> list[Row]:
-    """The baseline of every case."""
+class Tables(NamedTuple):
+    """A row for each case, for each of its eight controllers, and for each strategy's four."""
+
+    baselines: list[Row]
+    controllers: list[Row]
+    strategies: list[Row]
+
+
+def run(scope: Scope) -> Tables:
+    """The whole study over `scope`."""
+    parts = on_every_core(_run_pair, scope.pairs(), "problems and methods")
+    return Tables(*(list(itertools.chain(*table)) for table in zip(*parts, strict=True)))
+
+
+def optimal_costs(problem: str, method: str, tolerances: Sequence[float]) -> list[Row]:
+    """The baseline at each tolerance."""
     rows = []
-    for problem, method, tol in tqdm(scope.cases(), "optimal costs", unit="case"):
+    for tol in tolerances:
         best = optimal_steps(
             PROBLEMS[problem](), tol, method=METHODS[method], increment=H_INCREMENT
         )
@@ -88,24 +102,29 @@ def suite(baselines: Sequence[Row], **options: Any) -> Suite:
     return Suite(cases, norm="l2", stop_at_saves=True, **options)
 
 
-def runs(baselines: Sequence[Row]) -> tuple[list[Row], list[Row]]:
-    """The tables of the eight controllers and of the five fast error strategies."""
+def _run_pair(problem: str, method: str, tolerances: Sequence[float]) -> Tables:
+    baselines = optimal_costs(problem, method, tolerances)
+    cases = suite(baselines, cost_limit=COST_LIMIT)
     controllers = {(name, "LASA-mean"): kind() for name, kind in (MULTIRATE | SINGLE_RATE).items()}
     strategies = {
-        (name, strategy): MULTIRATE[name](k1=k1, k2=k2, fast_error=strategy)
+        (name, strategy): with_strategy(name, strategy)
         for strategy in published.STRATEGY_MEANS
-        for name, (k1, k2) in published.STRATEGY_GAINS.items()
+        for name in MULTIRATE
     }
-    controller_runs, strategy_runs = [], []
-    for problem in tqdm(dict.fromkeys(row["problem"] for row in baselines), "runs", unit="problem"):
-        rows = [row for row in baselines if row["problem"] == problem]
-        cases = suite(rows, cost_limit=COST_LIMIT)
-        controller_runs += _measure(cases, rows, controllers)
-        strategy_runs += _measure(cases, rows, strategies)
-    return controller_runs, strategy_runs
+    return Tables(
+        baselines, measure(cases, baselines, controllers), measure(cases, baselines, strategies)
+    )
 
 
-def _measure(cases: Suite, baselines: Sequence[Row], entries: dict[Any, Any]) -> list[Row]:
+def with_strategy(name: str, strategy: str) -> Any:
+    """A multirate controller as it was when the paper compared the strategies."""
+    k1, k2 = published.STRATEGY_GAINS[name]
+    options = {"warm_up": published.STRATEGY_GAINS["ConstantConstant"]} if np.ndim(k1) else {}
+    return MULTIRATE[name](k1=k1, k2=k2, fast_error=strategy, **options)
+
+
+def measure(cases: Suite, baselines: Sequence[Row], entries: dict[Any, Any]) -> list[Row]:
+    """A row for each case and each of `entries`, which maps (name, strategy) to a controller."""
     measures = cases.measure([in_one_structure(controller) for controller in entries.values()])
     return [
         {
@@ -118,6 +137,8 @@ def _measure(cases: Suite, baselines: Sequence[Row], entries: dict[Any, Any]) ->
             "error": measures.error.item(entry, case),
             "slow_evals": measures.slow_evals.item(entry, case),
             "fast_evals": measures.fast_evals.item(entry, case),
+            "steps": measures.steps.item(entry, case),
+            "rejected_steps": measures.rejected_steps.item(entry, case),
             "slow_evals_opt": baseline["slow_evals"],
             "fast_evals_opt": baseline["fast_evals"],
         }

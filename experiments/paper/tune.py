@@ -11,6 +11,7 @@ import numpy as np
 
 from experiments.paper import study, tables
 from experiments.paper.controllers import MULTIRATE
+from experiments.paper.parallel import on_every_core
 from experiments.paper.tables import Row
 from mrijax import problems
 from mrijax.tuning import Case, Suite, Tuned, mesh_search, tune
@@ -74,7 +75,8 @@ def main() -> None:
 
     baselines = options.results / "optimal_costs.csv"
     if not baselines.is_file():
-        tables.write(baselines, study.optimal_costs(study.FULL))
+        parts = on_every_core(study.optimal_costs, study.FULL.pairs(), "optimal costs")
+        tables.write(baselines, [row for part in parts for row in part])
     suite = study.suite(tables.read(baselines))
     suites = {"suite": suite, **held_out_suites()}
     rows = []
@@ -88,6 +90,7 @@ def main() -> None:
         found["Optax"] = tune(suite, controller=neutral, seed=options.seed)
         rows += [score(name, source, result, suites) for source, result in found.items()]
         tables.write(options.results / "tuning.csv", rows)
+        jax.clear_caches()  # The next controller needs programs of its own.
     tables.show(f"The objective on {len(suite.cases)} cases, and on those held out", rows)
     print(f"\nTook {time.perf_counter() - start:.0f} s.")
 

@@ -9,9 +9,9 @@ Example:
     ```
 """
 
+from mrijax.tuning._checkpoint import CheckpointError
 from mrijax.tuning._gains import Tuned
 from mrijax.tuning._measures import FAILURE, Measures, relative_error
-from mrijax.tuning._checkpoint import CheckpointError
 from mrijax.tuning._mesh import mesh_search
 from mrijax.tuning._optimal import OptimalSteps, optimal_steps
 from mrijax.tuning._suite import Case, Suite

@@ -39,6 +39,8 @@ class Outcome(NamedTuple):
     success: Any
     slow_evals: Any
     fast_evals: Any
+    steps: Any
+    rejected_steps: Any
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -77,7 +79,8 @@ def _solver(program: Program) -> Callable[[Numbers, Any], Outcome]:
             stops=numbers.ts if program.stop_at_saves else None,
         )
         stats = solution.stats
-        return Outcome(solution.ys, solution.success, stats.slow_evals, stats.fast_evals)
+        counts = stats.slow_evals, stats.fast_evals, stats.steps, stats.rejected_steps
+        return Outcome(solution.ys, solution.success, *counts)
 
     return mrijax.ensemble(run)
 

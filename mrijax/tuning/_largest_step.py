@@ -95,7 +95,7 @@ def _reference(
     slope: Callable[[Array, Array], Array], start: Array, end: Array, y: Array, accuracy: Any
 ) -> tuple[Array, Array]:
     """The state at `end` by Verner's sixth-order pair, and whether it got there."""
-    table = mrijax.butcher_table("Verner")
+    table = mrijax.butcher_table("Verner-8-stage")
 
     def combine(weights: Any, slopes: list[Array]) -> Any:
         return sum(float(w) * k for w, k in zip(weights, slopes, strict=False) if w)

@@ -21,6 +21,8 @@ class Measures(NamedTuple):
         error: Its relative error; NaN if it failed.
         slow_evals: Its evaluations of the slow term.
         fast_evals: Its evaluations of the fast term.
+        steps: Its accepted slow steps.
+        rejected_steps: Its rejected ones.
         tol: The tolerance that it was given.
         slow_baseline: The slow evaluations that it is compared with.
         fast_baseline: The fast evaluations that it is compared with.
@@ -30,6 +32,8 @@ class Measures(NamedTuple):
     error: np.ndarray
     slow_evals: np.ndarray
     fast_evals: np.ndarray
+    steps: np.ndarray
+    rejected_steps: np.ndarray
     tol: np.ndarray
     slow_baseline: np.ndarray
     fast_baseline: np.ndarray

@@ -143,10 +143,10 @@ class Suite:
         outcomes = run_members(cases[0].program, numbers, members, self._batch_size)
         measures = []
         for index, case in enumerate(cases):
-            ys, success, slow_evals, fast_evals = take(outcomes, which_case == index)
+            ys, success, *counts = take(outcomes, which_case == index)
             error = np.where(success, relative_error(ys, case.reference, self._error), np.nan)
             asked = (np.full(count, value) for value in (case.case.tol, *case.baseline))
-            measures.append(Measures(success, error, slow_evals, fast_evals, *asked))
+            measures.append(Measures(success, error, *counts, *asked))
         return measures
 
     def _scores(self, controllers: Any, count: int, bound: float = math.inf) -> Scores:

@@ -1,0 +1,140 @@
+"""Every Python block of the README, the manual and the public docstrings runs."""
+
+import doctest
+import inspect
+import re
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import mrijax
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder_and_no_windows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
+
+
+def run_blocks(text, source):
+    names = {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        # The blank lines give a traceback the line numbers of the page.
+        code = "\n" * text.count("\n", 0, block.start(1)) + textwrap.dedent(block[1])
+        exec(compile(code, source, "exec"), names)
+    return names
+
+
+def check_readme(solutions, **_):
+    warmth = 1 - np.exp(-np.linspace(0, 2, 11))
+    np.testing.assert_allclose(solutions.ys[..., 2], np.tile(warmth, (1000, 1)), atol=1e-3)
+
+
+def check_splitting(f_slow, f_fast, stats, **_):
+    poor = mrijax.solve(f_slow, f_fast, jnp.array([1.0, 0, 0]), [0, 2], 1.0).stats
+    assert 3 * stats.slow_evals < poor.slow_evals
+
+
+def check_ensembles(success, **_):
+    assert success.shape == (10,) and success.all()
+
+
+def check_accuracy(verified, dosed, **_):
+    t = np.arange(3)
+    phase = 100 * (2 * t + np.exp(-t) - 1)
+    exact = np.stack([np.cos(phase), -np.sin(phase), 1 - np.exp(-t)], axis=1)
+    assert verified.success
+    np.testing.assert_allclose(verified.ys, exact, rtol=2e-3, atol=2e-3)
+    # The blood holds 2 s - (1 - exp(-50 s)) / 25 at t = 1 + s.
+    assert dosed.status == mrijax.Status.EVENT
+    np.testing.assert_allclose(dosed.t_final, 1.27, atol=1e-5)
+
+
+def check_gradients(sensitivity, gradient, success, **_):
+    y = 1 / (1 - 0.5 - np.sin(50) / 50)
+    assert success.tolist() == [True, False]
+    np.testing.assert_allclose([sensitivity, gradient], [y**2, 2 * (y - 1.5) * y**2], rtol=1e-3)
+
+
+def check_statuses(solutions, **_):
+    assert solutions.success.tolist() == [True, False, False]
+
+
+def check_migrating(f, f_slow, f_fast, ts, ys, **_):
+    args = {"decay": 0.5, "frequency": 40.0}
+    assert f(2.0, 0.3, **args) == f_slow(0.3, 2.0, args) + f_fast(0.3, 2.0, args)
+    exact = np.exp(-ts / 2) + ((np.cos(40 * ts) - np.exp(-ts / 2)) / 2 + 40 * np.sin(40 * ts)) / (
+        40**2 + 0.25
+    )
+    np.testing.assert_allclose(ys, exact, rtol=1e-4)
+
+
+def check_extending(values, gradients, order, **_):
+    exact = np.exp(-2 + np.sin(40) / 40)
+    np.testing.assert_allclose(values, [exact] * 3, rtol=1e-4)
+    np.testing.assert_allclose(gradients, [-exact] * 3, rtol=1e-3)
+    assert len(set(values.tolist())) == 3, "each gain should take its own steps"
+    assert round(float(order)) == 2
+
+
+CHECKS = {
+    "README.md": check_readme,
+    "splitting.md": check_splitting,
+    "ensembles.md": check_ensembles,
+    "accuracy.md": check_accuracy,
+    "gradients.md": check_gradients,
+    "statuses.md": check_statuses,
+    "migrating.md": check_migrating,
+    "extending.md": check_extending,
+}
+
+
+@pytest.mark.parametrize(
+    "page", sorted({*CHECKS, *(name for name in PAGES if BLOCK.search(PAGES[name].read_text()))})
+)
+def test_the_blocks_of_a_page_run_in_order(page):
+    names = run_blocks(PAGES[page].read_text(), str(PAGES[page]))
+    if page in CHECKS:
+        CHECKS[page](**names)
+
+
+def docstrings_with_examples():
+    for module in mrijax, mrijax.plot, mrijax.problems, mrijax.tuning:
+        owners = {module.__name__: module}
+        owners |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+        for name, owner in list(owners.items()):
+            if inspect.isclass(owner):
+                methods = inspect.getmembers(owner, inspect.isfunction)
+                owners |= {f"{name}.{key}": method for key, method in methods if key[0] != "_"}
+        for name, owner in owners.items():
+            text = inspect.getdoc(owner) or ""
+            if (callable(owner) or owner is module) and (">>>" in text or BLOCK.search(text)):
+                yield pytest.param(module, text, id=name)
+
+
+@pytest.mark.parametrize(("module", "text"), list(docstrings_with_examples()))
+def test_a_docstring_example_runs_and_prints_what_it_shows(module, text):
+    names = {name: getattr(owner, name) for owner in (mrijax, module) for name in owner.__all__}
+    names |= {"jax": jax, "jnp": jnp, "mrijax": mrijax} | run_blocks(text, "<docstring>")
+    example = doctest.DocTestParser().get_doctest(text, names, module.__name__, None, 0)
+    assert not doctest.DocTestRunner(verbose=False).run(example).failed
+
+
+def test_the_manual_lists_every_status_name_and_page():
+    statuses, reference = (PAGES[name].read_text() for name in ("statuses.md", "api.md"))
+    assert re.findall(r"^\| `(\w+)` \|", statuses, re.MULTILINE) == list(mrijax.Status.__members__)
+    listed = re.findall(r"^::: mrijax\.(\w+)", reference, re.MULTILINE)
+    assert set(listed) == {*mrijax.__all__, "plot", "problems", "tuning"}
+    linked = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"].read_text(), re.MULTILINE)
+    assert set(linked) == set(PAGES) - {"README.md", "index.md"}

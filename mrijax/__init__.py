@@ -25,6 +25,7 @@ from mrijax._solve.equation import IMEX
 from mrijax._solve.solution import Solution, SolveError, Stats
 from mrijax._solve.solve import solve
 from mrijax._solve.step import StepResult, step
+from mrijax._solve.verified import solve_verified
 from mrijax._stepping.newton import Newton
 
 __version__ = "0.1.0"
@@ -59,6 +60,7 @@ __all__ = [
     "fast_method_names",
     "method_names",
     "solve",
+    "solve_verified",
     "step",
 ]
 

@@ -1,13 +1,14 @@
-"""A custom reverse derivative that spends nothing on inputs that are not differentiated."""
+"""Custom derivatives that spend nothing on inputs that are not differentiated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
+from mrijax._runtime.hoisting import Hoisted
 from mrijax._runtime.trees import is_float
 
 
@@ -66,3 +67,23 @@ def with_pullback(
     function = jax.custom_vjp(plain)
     function.defvjp(forward, backward, symbolic_zeros=True)
     return function
+
+
+@jax.custom_jvp
+def with_derivative_of(compute: Hoisted, known: Any) -> Any:
+    """`compute()`, whose value is `known` already. Only a derivative computes it again."""
+    return known
+
+
+def _derivative_of(primals: Any, tangents: Any) -> Any:
+    (compute, known), changes = primals, tangents[0].constants
+    pairs = zip(compute.constants, changes, strict=True)
+    moving = Moving(tuple(is_float(x) and not isinstance(dx, SymbolicZero) for x, dx in pairs))
+
+    def of_moving(chosen: list[Any]) -> Any:
+        return replace(compute, constants=moving.put(compute.constants, chosen))()
+
+    return known, jax.jvp(of_moving, (moving.pick(compute),), (moving.pick(changes),))[1]
+
+
+with_derivative_of.defjvp(_derivative_of, symbolic_zeros=True)

@@ -265,7 +265,8 @@ def _conclude(
     """Whether the solve goes on, and its status if not."""
     here, limits, work, adaptive = state.position, course.limits, state.work, plan.traits.adaptive
     rejected = here.rejections > 0
-    at_floor = rejected & (before.proposal.step <= smallest_step(before.clock))
+    # Just above the floor, rounding could turn a smaller proposal into the same step for ever.
+    at_floor = rejected & (before.proposal.step <= 2 * smallest_step(before.clock))
     worn_out = here.rejections >= (plan.traits.max_rejections if adaptive else 1)
     unsound = ~jnp.stack([size >= 0 for size in jax.tree.leaves(here.proposal)]).all()
     too_fine = 2 * course.equation.rounding(here.y.value) > 1 if adaptive else False

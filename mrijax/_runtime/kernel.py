@@ -27,9 +27,9 @@ _SAFE = frozenset(
     max min mul ne neg not one_minus_square or pow real rem round rsqrt sign sin sinh sqrt square
     sub tan tanh xor shift_left shift_right_logical shift_right_arithmetic
 
-    broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice empty
-    empty2 gather iota pad pvary reshape rev select_n slice split squeeze stack stop_gradient tile
-    transpose unstack
+    bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
+    dynamic_update_slice empty empty2 gather iota pad pvary reshape rev select_n slice split squeeze
+    stack stop_gradient tile transpose unstack
 
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit mrijax_member remat2
     checkpoint eval_jaxpr scan while

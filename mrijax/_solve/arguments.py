@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mrijax._control.adaptive_fast import HTol
 from mrijax._control.contract import Controller, check_numbers
 from mrijax._loop.state import Limits
 from mrijax._loop.status import Status, first_that_holds
@@ -23,6 +24,7 @@ from mrijax._stepping.newton import Newton
 DEFAULT_METHOD = "ERK45a"
 DEFAULT_IMEX_METHOD = "IMEX-MRI-SR32"
 DEFAULT_FAST_METHOD = "Tsitouras"
+DEFAULT_CONTROLLER = HTol()
 _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 _LARGEST_COUNT = 10**9
 

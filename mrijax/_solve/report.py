@@ -32,7 +32,8 @@ _ADVICE = {
     Status.BAD_OPTION: "A traced option is out of range. Tolerances must be finite, not negative "
     "and not all zero; step sizes and limits positive; the controller's numbers finite.",
     Status.NOT_VERIFIED: "The global error could not be brought within the tolerance; `error` has "
-    f"the estimate. The problem may be chaotic. Loosen the tolerances, shorten the span, or use {_X64}.",
+    "the estimate. The problem may be chaotic, or the tighter solves ran out of steps or digits. "
+    f"Loosen the tolerances, shorten the span, raise `max_steps`, or use {_X64}.",
 }
 _MOST_LISTED = 5
 

@@ -3,20 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mrijax._control.adaptive_fast import Decoupled
-from mrijax._control.contract import Controller, Traits
-from mrijax._loop.state import Limits
-from mrijax._methods.catalogue import butcher_table
+from mrijax._control.contract import Controller
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._solve import arguments
-from mrijax._solve.assemble import Choices, Numbers, solve_checked
+from mrijax._solve.assemble import solve_checked
+from mrijax._solve.call import Call, run_checked
 from mrijax._solve.equation import IMEX, Field
-from mrijax._solve.layout import precision_of
 from mrijax._solve.solution import Solution
 from mrijax._stepping.newton import Newton
 
@@ -88,46 +82,4 @@ def solve(
         >>> print(solution.status, solution.ys.shape)
         SUCCESS (3,)
     """
-    dtype = precision_of(y0)
-    controller = Decoupled() if controller is None else controller
-    traced_controller = arguments.controller_of(controller, dtype)
-    table = arguments.method_of(method, f_slow, Traits.of(controller).adaptive)
-    rtol, atol = arguments.tolerances(rtol, atol, dtype)
-    steering = {"norm": norm, "event": event, "newton": newton, "fast_newton": fast_newton}
-    model = arguments.model_of(table, f_slow, f_fast, args, rtol=rtol, atol=atol, **steering)
-    times = arguments.times("ts", ts, dtype)
-    stop_times = None if stops is None else arguments.times("stops", stops, dtype)
-    limits = Limits(
-        arguments.positive("max_step", np.inf if max_step is None else max_step, dtype),
-        arguments.limit("max_steps", max_steps),
-        arguments.limit("max_fast_steps", max_fast_steps),
-        arguments.limit("max_total_fast_steps", max_total_fast_steps),
-    )
-    numbers = Numbers(
-        y0=jax.tree.map(lambda leaf: arguments.as_state(leaf, dtype), y0),
-        ts=times,
-        stops=stop_times if stop_times is not None and stop_times.size else None,
-        collapsed=arguments.collapses(ts, times),
-        controller=traced_controller,
-        first_step=None
-        if first_step is None
-        else arguments.positive("first_step", first_step, dtype),
-        limits=limits,
-    )
-    choices = Choices(
-        table=table,
-        fast_table=None if fast_method is None else butcher_table(fast_method),
-        dtype=dtype,
-        history=arguments.history_length(history),
-        stops_at_saves=stops is ts,
-        reverse=arguments.is_reverse(autodiff),
-    )
-    try:
-        return solve_checked(choices, model, numbers)
-    except TypeError as error:
-        if "forward-mode autodiff (jvp) to a custom_vjp" not in str(error):
-            raise
-        raise TypeError(
-            'For `jax.jvp` and `jax.jacfwd`, pass `autodiff="forward"` to `mrijax.solve`. '
-            "Second derivatives are not supported."
-        ) from error
+    return run_checked(solve_checked, Call(**locals()))

@@ -6,7 +6,7 @@ Step sizes here are in units of tau.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mrijax._stepping.equation import Fault, fault_if
 
@@ -23,7 +23,7 @@ class Stride(NamedTuple):
     """What an adaptive solve hands to the next."""
 
     h: Array
-    log_error: Array  # of the last accepted step
+    log_error: Array  # of the last accepted step, to base 2
 
 
 class SubCycles(NamedTuple):
@@ -64,14 +64,14 @@ class Adaptive(NamedTuple):
     ) -> tuple[Array, Stride, Array]:
         """Whether the step stands, the next stride, and the fault that ends the solve, if any."""
         accepted = error <= self.tolerance
-        log_error = jnp.log(jnp.maximum(error / self.tolerance, 1e-20))
+        log_error = _rough_log2(error) - _rough_log2(self.tolerance)
         trend = jnp.where(accepted, _MEMORY_GAIN * stride.log_error - _GAIN * log_error, -log_error)
-        wish = h * jnp.fmax(_SAFETY * jnp.exp(trend / (order + 1)), _SHRINK)
+        wish = h * jnp.maximum(_SAFETY * _rough_exp2(trend / (order + 1)), _SHRINK)
         # A step that was cut short to land says nothing against the size before it.
         cut_short = accepted & (h < stride.h / 2) & (wish >= h)
         new = Stride(
             jnp.where(cut_short, stride.h, jnp.minimum(wish, jnp.minimum(_GROW * stride.h, 1))),
-            jnp.where(accepted & ~cut_short, jnp.maximum(log_error, -5), stride.log_error),
+            jnp.where(accepted & ~cut_short, jnp.maximum(log_error, -7), stride.log_error),
         )
         precision = jnp.finfo(tau.dtype)
         stuck = new.h < 4 * precision.eps * jnp.maximum(tau, precision.eps)
@@ -84,3 +84,19 @@ class Adaptive(NamedTuple):
 
 
 Pace = SubCycles | Adaptive
+
+# A float's bits, read as an integer, are its logarithm to within 0.09. That is close enough for a
+# step size, and on a small state the exact functions take a fifth of the step's time.
+_BITS_PER_OCTAVE, _BITS_OF_ONE = 2**23, 127 * 2**23
+
+
+def _rough_log2(x: Array) -> Array:
+    """NaN counts as huge."""
+    bounded = jnp.where(x < 1e15, jnp.maximum(x, 1e-20), 1e15).astype(jnp.float32)
+    bits = lax.bitcast_convert_type(bounded, jnp.int32) - _BITS_OF_ONE
+    return bits.astype(x.dtype) * (1 / _BITS_PER_OCTAVE)
+
+
+def _rough_exp2(x: Array) -> Array:
+    bits = (x * _BITS_PER_OCTAVE).astype(jnp.int32) + _BITS_OF_ONE
+    return lax.bitcast_convert_type(bits, jnp.float32).astype(x.dtype)

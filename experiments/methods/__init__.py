@@ -1,0 +1,1 @@
+"""Which method, fast pair and controller cost least at equal achieved error."""

@@ -1,0 +1,164 @@
+"""The public `solve_verified`: solve ever more tightly, until two solves agree."""
+
+import inspect
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mrijax._autodiff.pullback import with_derivative_of
+from mrijax._control.contract import Traits
+from mrijax._loop.status import Status
+from mrijax._runtime.hoisting import Hoisted, hoist
+from mrijax._runtime.member import loop_per_member
+from mrijax._runtime.partition import thaw
+from mrijax._runtime.trees import count, select, varying
+from mrijax._solve.assemble import Choices, Numbers, solve_checked
+from mrijax._solve.call import Call, run_checked
+from mrijax._solve.equation import IMEX, Field, Model
+from mrijax._solve.layout import Layout
+from mrijax._solve.norm import scaled_norm
+from mrijax._solve.solution import Solution, Stats
+from mrijax._solve.solve import solve
+
+_FIRST_SCALE = 2.0
+_LEAST_TIGHTENING, _MOST_TIGHTENING = 1 / 8, 1e-3
+# The finer solve's error is at most this share of the difference, if it is 2.3 times the smaller.
+_ERROR_PER_DIFFERENCE = 0.75
+_MORE_STEPS = 1.15  # Two solves with much the same steps would agree on the same error.
+_MOST_SOLVES = 12
+_OUT_OF_MEANS = (Status.MAX_STEPS, Status.MAX_FAST_STEPS, Status.TOLERANCE_TOO_SMALL)
+
+
+class _Setting(NamedTuple):
+    scale: Array  # of the tolerances
+    max_step: Array
+    wanted: Array
+
+
+class _Search(NamedTuple):
+    running: Array
+    setting: _Setting  # of the next solve
+    best: Solution
+    best_setting: _Setting
+    stats: Stats
+    solves: Array
+
+
+def solve_verified(
+    f_slow: Field | IMEX, f_fast: Field, y0: Any, ts: Any, args: Any = None, **options: Any
+) -> Solution:
+    """Like `solve`, with `rtol` and `atol` bounding the estimated global error at every save.
+
+    It solves at ever tighter tolerances until two solves agree, and returns the finer one. That
+    is an estimate, not a proof: a feature of f that every solve steps over goes unseen. An event's
+    time is held to `atol + rtol |t - ts[0]|`. The step limits apply to each solve.
+
+    Args:
+        **options: Those of `solve`. The controller must be adaptive.
+
+    Returns:
+        A `Solution` whose `error`, shape (T,), is the estimate in units of the tolerance, and whose
+        `stats` count all the solves. If the estimate cannot be brought to 1, the status is
+        `NOT_VERIFIED`, and `ys` holds the best solve that finished.
+
+    Example:
+        >>> solution = solve_verified(lambda t, y, _: -y, lambda t, y, _: -50j * y, 1 + 0j, [0, 1])
+        >>> print(solution.status, solution.error.max() <= 1)
+        SUCCESS True
+    """
+    bound = inspect.signature(solve).bind(f_slow, f_fast, y0, ts, args, **options)
+    bound.apply_defaults()
+    if not Traits.of(bound.arguments["controller"]).adaptive:
+        raise ValueError(
+            f"`controller` is {bound.arguments['controller']}, which ignores the tolerances, so "
+            "`solve_verified` cannot tighten them. Leave it out, or use `solve`."
+        )
+    return run_checked(_verify_checked, Call(**bound.arguments))
+
+
+@partial(jax.jit, static_argnums=0)
+def _verify_checked(choices: Choices, model: Model, numbers: Numbers) -> Solution:
+    def solve_at(setting: _Setting) -> Solution:
+        rtol, atol = jax.tree.map(lambda x: setting.scale * x, (model.rtol, model.atol))
+        # In lockstep a finished member keeps the others company, with a solve that ends at once.
+        max_steps = jnp.where(setting.wanted, numbers.limits.max_steps, 0)
+        limits = numbers.limits._replace(max_step=setting.max_step, max_steps=max_steps)
+        tightened = model._replace(rtol=rtol, atol=atol)
+        return solve_checked(choices, tightened, numbers._replace(limits=limits))
+
+    scale = jnp.asarray(_FIRST_SCALE, choices.dtype)
+    first = varying(_Setting(scale, lax.stop_gradient(numbers.limits.max_step), jnp.array(True)))
+    solver = hoist(solve_at, first)
+    blank = varying(jax.tree.map(jnp.zeros_like, jax.eval_shape(solver, first)))
+    layout = Layout.of(numbers.y0, choices.dtype)
+    differ = hoist(partial(_differences, model, layout), blank, blank)
+    unknown = jnp.full_like(blank.ts, jnp.inf)
+    search = _Search(
+        first.wanted, first, replace(blank, error=unknown), first, blank.stats, count(0)
+    )
+    advance = partial(_advance, *lax.stop_gradient((solver, differ)))
+    search, _ = loop_per_member(lambda now, _: (advance(now), None), search, None)
+
+    def moving(solution: Solution) -> dict[str, Any]:
+        return {name: getattr(solution, name) for name in ("ys", "t_final", "y_final")}
+
+    again = hoist(lambda: moving(solver(search.best_setting)))
+    found = with_derivative_of(again, moving(search.best))
+    return replace(search.best, **found, ts=numbers.ts, stats=search.stats)
+
+
+def _differences(
+    model: Model, layout: Layout, coarse: Solution, fine: Solution
+) -> tuple[Array, Array]:
+    """At each save and at the end, in units of the tolerance, and never below rounding."""
+    norm = scaled_norm(thaw(model.norm), model.rtol, model.atol, layout)
+
+    def between(one: Any, other: Any) -> Array:
+        one, other = layout.flatten(one), layout.flatten(other)
+        return norm(one - other, other) + norm(jnp.finfo(other.dtype).eps * other, other)
+
+    atol = jnp.stack([leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(model.atol)]).min()
+    allowed = atol + model.rtol * jnp.abs(fine.t_final - fine.ts[0])
+    shift = jnp.abs(fine.t_final - coarse.t_final)
+    at_end = jnp.maximum(
+        between(coarse.y_final, fine.y_final), jnp.where(shift > 0, shift / allowed, 0)
+    )
+    at_end = jnp.where(fine.event_index == coarse.event_index, at_end, jnp.inf)
+    at_saves = jax.vmap(between)(coarse.ys, fine.ys)
+    # A save that only the finer solve reached lies between the two events, and so beside its end.
+    reached = ~jnp.isnan(jax.vmap(between)(fine.ys, fine.ys))
+    return jnp.where(reached & jnp.isnan(at_saves), at_end, at_saves), at_end
+
+
+def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
+    """Solve once more, judge the result by the last, and choose the next setting."""
+    setting, coarse, fine = now.setting, now.best, solver(now.setting)
+    compared, (at_saves, at_end) = now.solves > 0, differ(replace(coarse, error=None), fine)
+    largest = jnp.fmax(jnp.fmax(at_saves, 0).max(), at_end)
+    steps, earlier = (one.stats.steps.astype(largest.dtype) for one in (fine, coarse))
+    refined = compared & (steps >= _MORE_STEPS * earlier)
+    error = jnp.where(refined | jnp.isnan(at_saves), _ERROR_PER_DIFFERENCE * at_saves, jnp.inf)
+    verified = fine.success & refined & (_ERROR_PER_DIFFERENCE * largest <= 1)
+
+    # Aim the next solve at the tolerance, as if errors were in proportion to it.
+    expected = _ERROR_PER_DIFFERENCE * largest * setting.scale / now.best_setting.scale
+    aimed = jnp.clip(0.5 / expected, _MOST_TIGHTENING, _LEAST_TIGHTENING)
+    scale = setting.scale * jnp.where(compared & jnp.isfinite(expected), aimed, _LEAST_TIGHTENING)
+    mean_step = jnp.abs(fine.t_final - fine.ts[0]) / jnp.maximum(steps, 1)
+    stuck = compared & ~refined & (mean_step > 0)
+    max_step = jnp.where(stuck, jnp.minimum(setting.max_step, mean_step / 1.5), setting.max_step)
+    goes_on = fine.success & ~verified & (now.solves + 1 < _MOST_SOLVES)
+
+    spent = compared & jnp.stack([fine.code == code.value for code in _OUT_OF_MEANS]).any()
+    best, best_setting = select(
+        spent, (coarse, now.best_setting), (replace(fine, error=error), setting)
+    )
+    gave_up = ~goes_on & ~verified & best.success
+    best = replace(best, code=jnp.where(gave_up | spent, Status.NOT_VERIFIED.value, best.code))
+    stats = jax.tree.map(jnp.add, now.stats, fine.stats)
+    following = _Setting(scale, max_step, goes_on)
+    return _Search(goes_on, following, best, best_setting, stats, now.solves + 1)

@@ -1,17 +1,19 @@
 """Time mrijax, Diffrax and SUNDIALS MRIStep at equal achieved error.
 
-References and tolerances are kept in results/bench-cache, so a second run only times.
-Delete that folder to search afresh.
+References and tolerances are kept in results/bench-cache, so a second run need not search.
+Every time is taken anew. Delete that folder to start afresh.
 """
 
 import argparse
 import platform
+import sys
+import time
 from importlib import metadata
+from importlib.util import find_spec
 
 from experiments.bench.case import RESULTS, TARGET_ERRORS, Case
 from experiments.bench.contest import SOLVERS, Contest
 from experiments.bench.process import device_name, run_pinned
-from experiments.bench.report import write_report
 
 
 def parse_options() -> argparse.Namespace:
@@ -24,7 +26,7 @@ def parse_options() -> argparse.Namespace:
         nargs="+",
         choices=SOLVERS,
         default=[*SOLVERS],
-        help="the rows to time; the best of a library left out is shown from an earlier run",
+        help="the rows to time; all by default",
     )
     parser.add_argument("--members", type=int, help="in place of each workload's own size")
     options = parser.parse_args()
@@ -38,7 +40,11 @@ def parse_options() -> argparse.Namespace:
 def main() -> None:
     """Run the benchmark. This process only directs, and never starts a JAX backend."""
     options = parse_options()
-    device = run_pinned(device_name)
+    if missing := [name for name in ("diffrax", "matplotlib") if not find_spec(name)]:
+        sys.exit(f"The benchmark needs {' and '.join(missing)}: pip install -e '.[bench]'")
+    from experiments.bench.report import write_report
+
+    began, device = time.perf_counter(), run_pinned(device_name)
     conditions = {
         "device": device,
         "JAX": metadata.version("jax"),
@@ -48,7 +54,7 @@ def main() -> None:
     }
     print(f"Running on {device} with JAX {conditions['JAX']}", flush=True)
     contests = [
-        Contest(Case(workload, options.seed, options.members), device, options.solvers)
+        Contest(Case(workload, options.seed, options.members), options.solvers)
         for workload in options.workloads
     ]
     for contest in contests:
@@ -58,7 +64,8 @@ def main() -> None:
     # A partial run must not overwrite the report of a whole one.
     name = f"jax-{conditions['JAX']}-seed-{options.seed}" + ("" if whole else "-partial")
     folder = RESULTS / "bench" / name
-    print(f"\n{write_report(contests, conditions, folder)}\nWritten to {folder}")
+    print(f"\n{write_report(contests, conditions, folder)}")
+    print(f"Written to {folder}, after {time.perf_counter() - began:.0f} s")
 
 
 if __name__ == "__main__":

@@ -1,40 +1,40 @@
 """One way to solve an ensemble, and the contract that every library's adapter keeps."""
 
+import importlib
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 import jax
 
 from experiments.bench.case import loss, pack_gradient
+from experiments.workloads import Workload
 
 # (y0, args, ts, tolerance) to (values, slow evaluations), for one member or for all of them.
 Solver = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
 MEMBER_AXES = (0, 0, None, None)
 
 
-class Task(NamedTuple):
-    """What a solver returns, and the cores that it may use."""
-
-    gradient: bool = False
-    cores: int = 1
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A library and its settings, bar the tolerance. `None` leaves the library's default."""
+class Candidate(NamedTuple):
+    """A library and its settings, bar the tolerance. `options` are those of its adapter."""
 
     library: str
-    method: str | None = None
-    fast_method: str | None = None
-    variant: str | None = None
-    schedule: str | None = None
-    adjoint: str | None = None
+    options: dict[str, Any]
+    schedule: str = ""
+    gradient: bool = False
 
     @property
     def settings(self) -> str:
         """The settings, as the table shows them."""
-        return ", ".join(setting for setting in astuple(self)[1:] if setting)
+        words = [
+            value if isinstance(value, str) else f"{name}={value}"
+            for name, value in self.options.items()
+        ]
+        return ", ".join(filter(None, [*words, self.schedule]))
+
+    def build(self, workload: Workload) -> Solver:
+        """The ensemble's solver. Only now is the library imported, since it may be missing."""
+        adapter = importlib.import_module(f"experiments.bench.with_{self.library.lower()}")
+        return adapter.build(self, workload)
 
 
 def differentiated(member: Solver) -> Solver:
@@ -51,14 +51,11 @@ def differentiated(member: Solver) -> Solver:
     return gradient
 
 
-def batched(member: Solver, schedule: str | None) -> Solver:
+def batched(member: Solver, schedule: str) -> Solver:
     """Run `member` over the ensemble under plain JAX: "vmap" or "lax.map"."""
 
     def one_at_a_time(y0: jax.Array, args: jax.Array, ts: jax.Array, tol: Any) -> tuple[Any, Any]:
         return jax.lax.map(lambda pair: member(pair[0], pair[1], ts, tol), (y0, args))
 
-    schedules: dict[str | None, Solver] = {
-        "vmap": jax.vmap(member, MEMBER_AXES),
-        "lax.map": one_at_a_time,
-    }
+    schedules: dict[str, Solver] = {"vmap": jax.vmap(member, MEMBER_AXES), "lax.map": one_at_a_time}
     return jax.jit(schedules[schedule])

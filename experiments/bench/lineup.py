@@ -1,60 +1,68 @@
 """The candidates that each library fields. The table shows the fastest of each."""
 
-from dataclasses import replace
 from itertools import product
+from typing import Any
 
 from experiments.bench.candidate import Candidate
 
-MRIJAX_METHODS = ("ERK45a", "MERK43")
-MRIJAX_FAST_METHODS = ("Tsitouras", "Bogacki-Shampine")
-
-# The fastest in a survey of three coupling tables, five fast pairs and three fast tolerances.
-MRISTEP_SETTINGS = {
-    "brusselator": [
-        ("MERK43", "Bogacki-Shampine", "fast tolerance / 10"),
-        ("MERK43", "Sofroniou-Spaletta", "fast tolerance / 10"),
-    ],
-    "kpr": [
-        ("ERK45a", "Dormand-Prince", "fast tolerance * 10"),
-        ("ERK45a", "Tsitouras", "fast tolerance * 10"),
-        ("ERK45a", "Dormand-Prince", None),
-    ],
+# Options of `mrijax.solve`. Where a workload has several entries, all are timed.
+MRIJAX: dict[str, list[dict[str, Any]]] = {
+    "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"}],
+    "planets": [{"method": "ERK45a", "fast_method": "Prince-Dormand"}],
+    "network": [{"method": "ERK45a", "fast_method": "Tsitouras"}],
+    "brusselator": [{"method": "MERK43", "fast_method": "Bogacki-Shampine"}],
+    "kpr": [{"method": "ERK45a", "fast_method": "Tsitouras"}],
 }
-TSIT5, TSIT5_PI, DOPRI8 = ("Tsit5", None), ("Tsit5", "PI"), ("Dopri8", None)
-DIFFRAX_METHODS: dict[str, list[tuple[str, str | None]]] = {
+# The same for the gradient, on the workloads that have that row.
+MRIJAX_GRADIENT: dict[str, list[dict[str, Any]]] = {
+    "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"}],
+    "kpr": [{"method": "ERK45a", "fast_method": "Tsitouras"}],
+}
+
+TSIT5, DOPRI8, KENCARP4 = ({"solver": name} for name in ("Tsit5", "Dopri8", "KenCarp4"))
+TSIT5_PI = TSIT5 | {"controller": "PI"}
+DIFFRAX = {
     "hybrid": [DOPRI8, TSIT5],
     "planets": [DOPRI8, TSIT5],
-    "network": [("KenCarp4", None), TSIT5_PI, TSIT5, DOPRI8],
+    "network": [TSIT5_PI, TSIT5, DOPRI8, KENCARP4],
     "brusselator": [TSIT5_PI, TSIT5, DOPRI8],
     "kpr": [TSIT5, DOPRI8],
 }
+DIFFRAX_GRADIENT_WORKLOADS = ("hybrid",)
 DIFFRAX_ADJOINTS = ("backsolve", "checkpointed")
 
-MRIJAX_DEFAULT = Candidate("mrijax", schedule="ensemble")
+# The right-hand sides of the large workloads exist only in JAX.
+MRISTEP_WORKLOADS = ("brusselator", "kpr")
+MRISTEP = {
+    "method": ("ERK45a", "MERK43", "MERK54"),
+    "fast_method": ("Bogacki-Shampine", "Sofroniou-Spaletta", "Dormand-Prince", "Tsitouras"),
+    "fast_tolerance": (0.1, 1, 10),
+}
 
 
-def mrijax_candidates(workload: str) -> list[Candidate]:
-    """The same for every workload."""
-    return [
-        Candidate("mrijax", method, fast_method, schedule="ensemble")
-        for fast_method, method in product(MRIJAX_FAST_METHODS, MRIJAX_METHODS)
-    ]
+def mrijax_candidates(workload: str, gradient: bool = False) -> list[Candidate]:
+    """Always `ensemble` of `solve`."""
+    table = MRIJAX_GRADIENT if gradient else MRIJAX
+    return [Candidate("mrijax", each, "ensemble", gradient) for each in table.get(workload, [])]
 
 
 def diffrax_candidates(workload: str) -> list[Candidate]:
-    """The likely winner comes first, so that the others are dropped after a run or two."""
-    schedules = ["vmap", "lax.map"] if workload == "hybrid" else ["lax.map", "vmap"]
-    return [
-        Candidate("Diffrax", method, variant=controller, schedule=schedule)
-        for (method, controller), schedule in product(DIFFRAX_METHODS[workload], schedules)
-    ]
+    """Each solver under both schedules. The first also serves the search for a tolerance."""
+    schedules = ("vmap", "lax.map") if workload == "hybrid" else ("lax.map", "vmap")
+    return [Candidate("Diffrax", *each) for each in product(DIFFRAX[workload], schedules)]
 
 
 def diffrax_gradient_candidates(forward: Candidate) -> list[Candidate]:
     """The best forward solve, under each adjoint."""
-    return [replace(forward, adjoint=adjoint) for adjoint in DIFFRAX_ADJOINTS]
+    return [
+        forward._replace(options=forward.options | {"adjoint": adjoint}, gradient=True)
+        for adjoint in DIFFRAX_ADJOINTS
+    ]
 
 
-def mristep_candidates(workload: str) -> list[Candidate]:
-    """None for the large workloads, whose right-hand sides exist only in JAX."""
-    return [Candidate("MRIStep", *settings) for settings in MRISTEP_SETTINGS.get(workload, [])]
+def mristep_candidates() -> list[Candidate]:
+    """Every combination of table, fast pair and fast tolerance."""
+    return [
+        Candidate("MRIStep", dict(zip(MRISTEP, values, strict=True)))
+        for values in product(*MRISTEP.values())
+    ]

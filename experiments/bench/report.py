@@ -2,144 +2,102 @@
 
 import json
 import math
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from experiments.bench.contest import FORWARD_OF_GRADIENT, SOLVERS, Contest, Row
-from experiments.bench.measure import CHART_POINTS
-from experiments.bench.search import Run, tolerance_at
+from experiments.bench.contest import RATIOS, TITLES, Contest
+from experiments.bench.markdown import markdown_table
+from experiments.bench.measure import Measurement, Run
+from experiments.bench.screen import RULE
+from experiments.bench.search import PER_DECADE, tolerance_at
 
-# Each column is the time of the first row over that of the second.
-RATIOS = {
-    "Diffrax / mrijax": (SOLVERS["diffrax"], SOLVERS["mrijax"]),
-    "Diffrax / no options": (SOLVERS["diffrax"], SOLVERS["default"]),
-    "MRIStep / mrijax": (SOLVERS["mristep"], SOLVERS["mrijax"]),
-    "Plain vmap / ensemble": (SOLVERS["vmap"], SOLVERS["mrijax"]),
-    "One core / two": (SOLVERS["mrijax"], SOLVERS["two-cores"]),
-    "Gradient / forward": (SOLVERS["gradient"], FORWARD_OF_GRADIENT),
-    "Gradient: Diffrax / mrijax": (SOLVERS["diffrax-gradient"], SOLVERS["gradient"]),
-}
-COLUMNS = [
-    "Solver",
-    "Settings",
-    "Tolerance",
-    "Error",
-    "ms per member",
-    "Slow evaluations",
-    "Compile, s",
-    "Peak memory, MB",
-]
-CHART_STYLES = {
-    SOLVERS["diffrax"]: "C1s-",
-    SOLVERS["mristep"]: "C2^-",
-    SOLVERS["mrijax"]: "C0o-",
-    SOLVERS["default"]: "C9.--",
-}
-# Wall time this much above CPU time means that another program shared the core.
-BUSY = 1.1
-
-
-def markdown_table(header: list[str], rows: list[list[str]]) -> str:
-    """A table with aligned columns, so that it reads well in a terminal too."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+CHART_STYLES = {"diffrax": "C1s-", "mristep": "C2^-", "mrijax": "C0o-", "default": "C9.--"}
+SHOWN_TRIALS = 8
 
 
 def write_report(contests: list[Contest], conditions: dict[str, Any], folder: Path) -> str:
     """Write table.md, results.json and work_precision.png to `folder`, and return the first."""
+    titles = [title for title in RATIOS if any(title in each.ratios() for each in contests)]
+    summary = [
+        {"Workload": each.case.workload, "Error": f"{each.case.target:.0e}"}
+        | {title: each.ratios().get(title, "") for title in titles}
+        for each in contests
+    ]
     sections = [
         "# Time at equal achieved error",
         "; ".join(f"{name}: {value}" for name, value in conditions.items()) + ".",
-        "Each process is pinned to one core, unless its row says two. Ratios are of wall times.",
-        markdown_table(["Workload", "Error", *RATIOS], [_summary(each) for each in contests]),
-        *(section for contest in contests for section in _details(contest)),
+        f"Each row is a new process, pinned to one core. Ratios are of wall times. {RULE}",
+        markdown_table(summary),
+        *(section for contest in contests if contest.rows for section in _details(contest)),
+        *(note for contest in contests if not contest.rows for note in contest.notes),
     ]
     text = "\n\n".join(sections) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "table.md").write_text(text)
+    (folder / "table.md").write_text(text, encoding="utf-8")
     records = {contest.case.workload: _record(contest) for contest in contests}
     (folder / "results.json").write_text(json.dumps({**conditions, "workloads": records}, indent=1))
-    _chart(contests, conditions).savefig(folder / "work_precision.png", dpi=110)
+    if charted := [contest for contest in contests if CHART_STYLES.keys() & contest.rows.keys()]:
+        _chart(charted, conditions).savefig(folder / "work_precision.png", dpi=80)
     return text
 
 
-def _missed(row: Row, contest: Contest) -> bool:
-    # The forward solve beside a gradient has the gradient's tolerance, and so no error to reach.
-    bound = math.inf if row.name == FORWARD_OF_GRADIENT else contest.case.target
-    return not row.timing.error <= bound
-
-
-def _ratios(contest: Contest) -> dict[str, float]:
-    seconds = {row.name: row.timing.seconds for row in contest.rows if not _missed(row, contest)}
-    return {
-        title: seconds[above] / seconds[below]
-        for title, (above, below) in RATIOS.items()
-        if above in seconds and below in seconds
-    }
-
-
-def _summary(contest: Contest) -> list[str]:
-    ratios = _ratios(contest)
-    cells = [f"{ratios[title]:.3g}" if title in ratios else "" for title in RATIOS]
-    return [contest.case.workload, f"{contest.case.target:.0e}", *cells]
-
-
 def _details(contest: Contest) -> list[str]:
-    rows = [
-        [
-            row.name + " (earlier run)" * row.remembered,
-            row.candidate.settings,
-            f"{tolerance_at(row.measurement.index):.1e}",
-            f"{row.timing.error:.1e}" + " (MISSED)" * _missed(row, contest),
-            f"{1e3 * row.timing.seconds / row.measurement.members:.4g}",
-            f"{row.timing.slow_evals:.0f}",
-            f"{row.measurement.compile_seconds:.1f}",
-            f"{row.measurement.peak_megabytes:.0f}",
-        ]
-        for row in contest.rows
+    table = [
+        {
+            "Solver": TITLES[name],
+            "Settings": row.candidate.settings,
+            "Tolerance": f"{tolerance_at(row.grid_index):.1e}",
+            "Error": f"{row.timing.error:.1e}" + " (MISSED)" * contest.missed(name),
+            "ms per member": 1e3 * row.timing.seconds / row.members,
+            "Slow evaluations": round(row.timing.slow_evals),
+            "Compile, s": f"{row.compile_seconds:.1f}",
+            "Peak memory, MB": round(row.peak_megabytes),
+        }
+        for name, row in contest.rows.items()
     ]
     notes = [
         f"Two computations of the reference {kind} agree to {uncertainty:.0e}."
         for kind, uncertainty in contest.uncertainties.items()
     ]
-    busy = [row.name for row in contest.rows if row.timing.seconds > BUSY * row.timing.cost]
-    if busy:
+    for name, trials in contest.trials.items():
+        ranked = sorted(trials, key=lambda trial: trial.cost)[:SHOWN_TRIALS]
+        costs = "; ".join(f"{1e3 * each.cost:.3g} ({each.candidate.settings})" for each in ranked)
+        which = f", the best {len(ranked)} of {len(trials)}" * (len(ranked) < len(trials))
+        notes.append(f"Trials of {TITLES[name]}{which}, in ms per member: {costs}.")
+    if busy := [TITLES[name] for name, row in contest.rows.items() if row.timing.shared_core]:
         notes.append(f"**The core was shared, so these times are too long: {'; '.join(busy)}.**")
-    size = f", {contest.rows[0].measurement.members} members" if contest.rows else ""
-    title = f"## {contest.case.workload}{size}"
-    return [title, markdown_table(COLUMNS, rows), "\n".join(notes + contest.notes)]
+    title = f"## {contest.case.workload}, {next(iter(contest.rows.values())).members} members"
+    return [title, markdown_table(table), "\n".join(f"- {note}" for note in notes + contest.notes)]
 
 
-def _curve(row: Row) -> dict[int, Run]:
-    runs, points = row.measurement.runs, [row.measurement.index + step for step in CHART_POINTS]
-    return {i: runs[i] for i in points if i in runs and math.isfinite(runs[i].error)}
+def _curve(row: Measurement) -> list[Run]:
+    """The runs at whole decades from the tolerance chosen; the others are the search's."""
+    return [
+        run
+        for index, run in row.curve.items()
+        if (index - row.grid_index) % PER_DECADE == 0 and math.isfinite(run.error)
+    ]
 
 
 def _record(contest: Contest) -> dict[str, Any]:
     rows = {
-        row.name: {
-            **asdict(row.candidate),
+        TITLES[name]: {
+            "settings": row.candidate.settings,
+            "tolerance": tolerance_at(row.grid_index),
             **row.timing._asdict(),
-            "tolerance": tolerance_at(row.measurement.index),
-            "members": row.measurement.members,
-            "compile_seconds": row.measurement.compile_seconds,
-            "peak_megabytes": row.measurement.peak_megabytes,
-            "from_earlier_run": row.remembered,
-            "work_precision": [
-                {"tolerance": tolerance_at(index), **run._asdict()}
-                for index, run in _curve(row).items()
-            ],
+            "members": row.members,
+            "compile_seconds": row.compile_seconds,
+            "peak_megabytes": row.peak_megabytes,
+            "runs": [{"tolerance": tolerance_at(i), **r._asdict()} for i, r in row.curve.items()],
         }
-        for row in contest.rows
+        for name, row in contest.rows.items()
     }
     return {
         "target_error": contest.case.target,
         "reference_uncertainty": contest.uncertainties,
-        "ratios": _ratios(contest),
+        "ratios": contest.ratios(),
         "notes": contest.notes,
         "rows": rows,
     }
@@ -148,17 +106,16 @@ def _record(contest: Contest) -> dict[str, Any]:
 def _chart(contests: list[Contest], conditions: dict[str, Any]) -> Figure:
     columns = min(3, len(contests))
     rows = math.ceil(len(contests) / columns)
-    figure = Figure(figsize=(max(4 * columns, 6), 3.4 * rows), layout="constrained")
+    figure = Figure(figsize=(max(4 * columns, 6), 3.2 * rows), layout="constrained")
     figure.suptitle(f"{conditions['device']}, JAX {conditions['JAX']}", fontsize="medium")
     for position, contest in enumerate(contests, start=1):
         axes = figure.add_subplot(rows, columns, position, xscale="log", yscale="log")
-        for row in (row for row in contest.rows if row.name in CHART_STYLES):
-            runs = list(_curve(row).values())
-            times = [1e3 * run.cost / row.measurement.members for run in runs]
-            label = row.name + (f" ({row.candidate.method})" if row.candidate.method else "")
-            errors = [run.error for run in runs]
-            axes.plot(errors, times, CHART_STYLES[row.name], markersize=4, label=label)
+        for name in (name for name in CHART_STYLES if name in contest.rows):
+            row = contest.rows[name]
+            errors = [run.error for run in _curve(row)]
+            times = [1e3 * run.seconds / row.members for run in _curve(row)]
+            axes.plot(errors, times, CHART_STYLES[name], markersize=4, label=TITLES[name])
         axes.axvline(contest.case.target, color="gray", linestyle=":", label="target error")
         axes.set(title=contest.case.workload, xlabel="achieved error", ylabel="ms per member")
-        axes.legend(fontsize="x-small")
+        axes.legend(fontsize="small")
     return figure

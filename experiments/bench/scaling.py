@@ -1,9 +1,11 @@
 """How time and memory grow with members, time span, unknowns, stages and cores.
 
-Every figure comes from a process of its own, pinned to one core unless it says otherwise.
+Each measurement is in a new process, pinned to one core unless it says otherwise.
 """
 
 import argparse
+import inspect
+import time
 from collections.abc import Callable
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -13,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import mrijax
-from experiments.bench import diffusion
-from experiments.bench.candidate import MEMBER_AXES, Candidate, Task
+from experiments.bench import diffusion, lineup
+from experiments.bench.candidate import MEMBER_AXES
 from experiments.bench.case import RESULTS, TARGET_ERRORS, Case, loss
-from experiments.bench.measure import Job, measure
+from experiments.bench.lockstep import count_lanes
+from experiments.bench.markdown import Table, markdown_table
+from experiments.bench.measure import NO_SPAN, measure
 from experiments.bench.process import (
     available_cores,
     device_name,
@@ -25,13 +29,14 @@ from experiments.bench.process import (
     timed,
 )
 from experiments.bench.reference import integrate
-from experiments.bench.report import markdown_table
-from experiments.bench.search import Run, index_of
 from experiments.bench.with_mrijax import member_solver
 from experiments.workloads import error
 
-CHUNK_SIZE = 4096
+CHUNK_SIZE, CHUNKED_TOLERANCE = 4096, 1e-4
 CHECKED_MEMBERS = 64
+SMALL_WORKLOADS = ("brusselator", "kpr")
+# These are also timed under plain JAX, on two cores.
+PLAIN_WORKLOADS = ("hybrid", "kpr")
 # The tables with the fewest and the most stages.
 FAMILIES = {
     "explicit MRI-GARK": ("MRI-GARK-Forward-Euler", "MRI-GARK-ERK45a"),
@@ -41,31 +46,35 @@ FAMILIES = {
     "MERK": ("MERK21", "MERK54"),
 }
 
-# Rows, each from its column titles to its cells.
-Table = list[dict[str, Any]]
-
 
 class Options(NamedTuple):
-    """`shrink` divides every size; `workloads` are those of `cores` and `schedules`."""
+    """`shrink` divides every size. `workloads` limits `gradients`, `cores` and `lockstep`."""
 
     shrink: int
     workloads: list[str]
+    lanes: list[int]
+
+    def cases(self, *names: str) -> list[Case]:
+        """Those of `names` that were asked for."""
+        cases = [Case(name) for name in names if name in self.workloads]
+        if self.shrink == 1:
+            return cases
+        return [
+            Case(c.workload, members=max(run_pinned(_size, c) // self.shrink, 2)) for c in cases
+        ]
 
 
 def members(options: Options) -> Table:
-    """Brusselators under `chunk_size`, on every core. Working memory omits inputs and outputs."""
-    size, cores = max(100_000 // options.shrink, 1), available_cores()
-    rows = [run_pinned(_solve_in_chunks, count, cores=cores) for count in (size, 10 * size)]
+    """Brusselators under `chunk_size`, with rtol 1e-4. Working memory omits inputs and outputs."""
+    size = max(100_000 // options.shrink, 1)
+    rows = [run_pinned(_solve_in_chunks, count) for count in (size, 10 * size)]
     return _with_growth(rows, "Seconds")
 
 
 def gradients(options: Options) -> Table:
     """The gradient through `ensemble` under default options, at 1 and 10 times the time span."""
-    table: Table = []
-    for name, size in ("brusselator", 4096), ("network", 16):
-        case = Case(name, members=max(size // options.shrink, 1))
-        table += _with_growth([run_pinned(_gradient, case, span) for span in (1, 10)], "Seconds")
-    return table
+    cases = options.cases("brusselator", "network")
+    return [row for case in cases for row in run_pinned(_gradient, case)]
 
 
 def unknowns(options: Options) -> Table:
@@ -84,38 +93,38 @@ def stages(options: Options) -> Table:
 
 
 def cores(options: Options) -> Table:
-    """`ensemble` with no options on one core and on two."""
+    """The benchmark's `ensemble` on one core and on two, and the same solve under plain JAX."""
     if available_cores() < 2:
         return [{"Not measured": "this process may use only one core"}]
     table: Table = []
-    for name in options.workloads:
-        one, two = (_time_schedule(name, options, "ensemble", count) for count in (1, 2))
-        times = {"One core, s": one.seconds, "Two cores, s": two.seconds}
-        figures = {"Speed-up": one.seconds / two.seconds, "Error": max(one.error, two.error)}
-        table.append({"Workload": name, **times, **figures})
+    for case in options.cases(*TARGET_ERRORS):
+        ours = lineup.mrijax_candidates(case.workload)[0]
+        one = run_pinned(measure, case, ours)
+        row = {"Workload": case.workload, "One core, s": one.timing.seconds}
+        errors = [one.timing.error]
+        for way in ("ensemble", "vmap", "lax.map")[: 3 if case.workload in PLAIN_WORKLOADS else 1]:
+            two = run_pinned(measure, case, ours._replace(schedule=way), one.grid_index, cores=2)
+            errors.append(two.timing.error)
+            row[f"Speed-up on two, {way}"] = one.timing.seconds / two.timing.seconds
+        table.append(row | {"Worst error": float(np.max(errors))})
     return table
 
 
-def schedules(options: Options) -> Table:
-    """The same solve, with no options, under `ensemble`, `jax.vmap` and `lax.map`."""
-    table: Table = []
-    for name in options.workloads:
-        runs = {way: _time_schedule(name, options, way) for way in ("ensemble", "vmap", "lax.map")}
-        table += [
-            {
-                "Workload": name,
-                "Schedule": way,
-                "Error": run.error,
-                "Seconds": run.seconds,
-                "Over ensemble": run.seconds / runs["ensemble"].seconds,
-            }
-            for way, run in runs.items()
-        ]
-    return table
+def lockstep(options: Options) -> Table:
+    """The share of the lanes in calls of `f_fast` that a member counts as its own evaluations.
+
+    Fewer lanes waste less, but need more calls one after another.
+    """
+    return [
+        run_pinned(count_lanes, case, sweep, lanes or None)
+        for case in options.cases(*SMALL_WORKLOADS)
+        for sweep in (False, True)
+        for lanes in options.lanes
+    ]
 
 
 STUDIES: dict[str, Callable[[Options], Table]] = {
-    study.__name__: study for study in (members, gradients, unknowns, stages, cores, schedules)
+    study.__name__: study for study in (members, gradients, unknowns, stages, cores, lockstep)
 }
 
 
@@ -125,9 +134,9 @@ def _with_growth(rows: Table, column: str) -> Table:
 
 def _solve_in_chunks(count: int) -> dict[str, Any]:
     workload = Case("brusselator", members=count).build()
-    y0, args, tolerance = workload.y0, workload.args, np.float64(1e-6)
+    y0, args, tolerance = workload.y0, workload.args, np.float64(CHUNKED_TOLERANCE)
     solver = mrijax.ensemble(member_solver(workload), in_axes=MEMBER_AXES, chunk_size=CHUNK_SIZE)
-    timed(solver, y0, args, workload.ts * 1e-6, tolerance)
+    timed(solver, y0, args, workload.ts * NO_SPAN, tolerance)
     outputs, seconds, _ = timed(solver, y0, args, workload.ts, tolerance)
     peak, held = peak_megabytes(), sum(array.nbytes for array in (y0, args, *outputs)) / 1e6
     _require_finite(outputs[0], f"The solve of {count} Brusselators")
@@ -142,23 +151,21 @@ def _solve_in_chunks(count: int) -> dict[str, Any]:
     }
 
 
-def _gradient(case: Case, span: int) -> dict[str, Any]:
+def _gradient(case: Case) -> Table:
     f_slow, f_fast, y0, args, ts = case.build()
     solver = mrijax.ensemble(
         lambda y0, args, ts: mrijax.solve(f_slow, f_fast, y0, ts, args).ys, in_axes=(0, 0, None)
     )
     gradient = jax.jit(jax.grad(lambda *inputs: loss(solver(*inputs)), argnums=(0, 1)))
-    timed(gradient, y0, args, ts * 1e-6)
-    parts, seconds, _ = timed(gradient, y0, args, ts * span)
-    for part in parts:
-        _require_finite(part, f"The gradient of {case.workload} at {span} times the span")
-    return {
-        "Workload": case.workload,
-        "Members": len(args),
-        "Span": span,
-        "Peak memory, MB": round(peak_megabytes()),
-        "Seconds": seconds,
-    }
+    timed(gradient, y0, args, ts * NO_SPAN)
+    rows = []
+    for span in 1, 10:
+        parts, seconds, _ = timed(gradient, y0, args, ts * span)
+        for part in parts:
+            _require_finite(part, f"The gradient of {case.workload} at {span} times the span")
+        size = {"Workload": case.workload, "Members": len(args), "Span": span}
+        rows.append(size | {"Peak memory, MB": round(peak_megabytes()), "Seconds": seconds})
+    return _with_growth(rows, "Seconds")
 
 
 def _diffuse(points: int) -> dict[str, Any]:
@@ -170,7 +177,7 @@ def _diffuse(points: int) -> dict[str, Any]:
     def solve(ts: jax.Array) -> Any:
         return mrijax.solve(diffusion.diffusion, diffusion.reaction, y0, ts, **options)
 
-    timed(solve, ts * 1e-6)
+    timed(solve, ts * NO_SPAN)
     solution, seconds, _ = timed(solve, ts)
     peak = peak_megabytes()
     solution.raise_for_status()
@@ -201,15 +208,6 @@ def _compile(method: str) -> dict[str, Any]:
     return {"Table": method, "Stages": count, "Compile, s": first - second}
 
 
-def _time_schedule(name: str, options: Options, schedule: str, core_count: int = 1) -> Run:
-    case = Case(name)
-    if options.shrink > 1:
-        case = Case(name, members=max(run_pinned(_size, case) // options.shrink, 2))
-    candidate, index = Candidate("mrijax", schedule=schedule), index_of(case.target)
-    job = Job(case, candidate, Task(cores=core_count), index, search=False)
-    return run_pinned(measure, job, cores=core_count).runs[index]
-
-
 def _size(case: Case) -> int:
     return len(case.build().args)
 
@@ -219,21 +217,18 @@ def _require_finite(values: jax.Array, subject: str) -> None:
         raise RuntimeError(f"{subject} is not finite: a member failed, so its time means nothing.")
 
 
-def _format(table: Table) -> str:
-    rows = [
-        [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row.values()]
-        for row in table
-    ]
-    return markdown_table(list(table[0]), rows)
-
-
 def main() -> None:
     """Run the named studies, and write each as a Markdown table under results/scaling."""
     parser = argparse.ArgumentParser("python -m experiments.bench.scaling", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
     parser.add_argument("--shrink", type=int, default=1, help="divide every size by this")
     parser.add_argument("--workloads", nargs="+", choices=TARGET_ERRORS, default=[*TARGET_ERRORS])
+    parser.add_argument(
+        "--lanes", nargs="+", type=int, default=[0], help="for `lockstep`; 0 is the default number"
+    )
     arguments = parser.parse_args()
+    if min(arguments.lanes) < 0:
+        parser.error(f"--lanes must be 0 or more, not {min(arguments.lanes)}")
     if unknown := set(arguments.names) - set(STUDIES):
         parser.error(f"no study named {', '.join(unknown)}; choose from {', '.join(STUDIES)}")
     if arguments.shrink < 1:
@@ -243,10 +238,12 @@ def main() -> None:
     folder = RESULTS / "scaling" / f"jax-{release}{'-shrunk' * (arguments.shrink > 1)}"
     folder.mkdir(parents=True, exist_ok=True)
     for name in arguments.names or STUDIES:
-        table = STUDIES[name](Options(arguments.shrink, arguments.workloads))
-        text = f"## {name}\n\n{STUDIES[name].__doc__}\n{conditions}\n\n{_format(table)}\n"
+        began = time.perf_counter()
+        table = STUDIES[name](Options(arguments.shrink, arguments.workloads, arguments.lanes))
+        body = markdown_table(table) if table else "None of the chosen workloads is in this study."
+        text = f"## {name}\n\n{inspect.getdoc(STUDIES[name])}\n{conditions}\n\n{body}\n"
         (folder / f"{name}.md").write_text(text)
-        print(text, flush=True)
+        print(f"{text}\n({time.perf_counter() - began:.0f} s)\n", flush=True)
     print(f"Written to {folder}")
 
 

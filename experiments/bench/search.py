@@ -2,20 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 PER_DECADE = 8
 LOOSEST, TIGHTEST = 1 * PER_DECADE, 13 * PER_DECADE
 LONGEST_JUMP = 2 * PER_DECADE
-
-
-class Run(NamedTuple):
-    """One solve of an ensemble. `cost` is CPU time where that is the steadier measure."""
-
-    error: float
-    seconds: float
-    cost: float
-    slow_evals: float
 
 
 def tolerance_at(index: int) -> float:
@@ -28,30 +18,28 @@ def index_of(tolerance: float) -> int:
     return round(-PER_DECADE * math.log10(tolerance))
 
 
-def search(run_at: Callable[[int], Run], start: int, target: float, budget: float) -> int:
-    """An index that reaches `target` while its looser neighbour does not.
+def loosest(errors: dict[int, float], target: float) -> int | None:
+    """The loosest of the indices tried that reaches `target`. A NaN reaches nothing."""
+    return min((index for index, error in errors.items() if error <= target), default=None)
 
-    Failing that, return an index that misses it: the tightest of all, or one that already costs
-    more than `budget`, since tightening can only cost more.
-    """
+
+def search(error_at: Callable[[int], float], start: int, target: float) -> int | None:
+    """An index that reaches `target` while its looser neighbour does not, if there is one."""
     missed, reached = LOOSEST - 1, TIGHTEST + 1
     errors: dict[int, float] = {}
     index = start
-    while True:
-        run = run_at(index)
-        errors[index] = run.error
-        if run.error <= target:
+    while reached - missed > 1:
+        index = min(max(index, missed + 1), reached - 1)
+        errors[index] = error_at(index)
+        if errors[index] <= target:
             reached = index
-        elif math.isfinite(run.error) and run.cost > budget:
-            return index
         else:
             missed = index
-        if reached - missed == 1:
-            return min(reached, TIGHTEST)
         slope = 1.0
         if missed in errors and errors.get(reached) and math.isfinite(errors[missed]):
             slope = PER_DECADE * math.log10(errors[missed] / errors[reached]) / (reached - missed)
-        index = min(max(index + _jump(run.error / target, slope), missed + 1), reached - 1)
+        index += _jump(errors[index] / target, slope)
+    return reached if reached <= TIGHTEST else None
 
 
 def _jump(excess: float, slope: float) -> int:

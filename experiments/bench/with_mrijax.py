@@ -10,22 +10,23 @@ from experiments.workloads import Workload
 
 
 def member_solver(workload: Workload, **options: Any) -> Solver:
-    """The solve of one member; `options` go to `mrijax.solve`."""
+    """The solve of one member; `options` go to `mrijax.solve`.
+
+    Like the peers, it has `atol = rtol`, unless there are no options at all.
+    """
 
     def member(y0: jax.Array, args: jax.Array, ts: jax.Array, tol: Any) -> tuple[Any, Any]:
-        solution = mrijax.solve(
-            workload.f_slow, workload.f_fast, y0, ts, args, rtol=tol, atol=tol, **options
-        )
+        given = {"rtol": tol, "atol": tol, **options} if options else {"rtol": tol}
+        solution = mrijax.solve(workload.f_slow, workload.f_fast, y0, ts, args, **given)
         return solution.ys, solution.stats.slow_evals
 
     return member
 
 
-def build(candidate: Candidate, workload: Workload, gradient: bool) -> Solver:
+def build(candidate: Candidate, workload: Workload) -> Solver:
     """The ensemble solve, or its gradient."""
-    methods = {"method": candidate.method, "fast_method": candidate.fast_method}
-    member = member_solver(workload, **{name: value for name, value in methods.items() if value})
-    if gradient:
+    member = member_solver(workload, **candidate.options)
+    if candidate.gradient:
         member = differentiated(member)
     if candidate.schedule == "ensemble":
         return mrijax.ensemble(member, in_axes=MEMBER_AXES)

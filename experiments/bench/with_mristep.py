@@ -1,13 +1,15 @@
 """SUNDIALS MRIStep, through the C API that the sundials4py library exports.
 
-Python callbacks would slow it many times over, so the right-hand sides are compiled by Numba.
-Python runs only between saves.
+Python callbacks would slow it many times over, so Numba compiles the right-hand sides and the
+loop over members and saves.
 """
 
 import ctypes
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from ctypes import c_double, c_int, c_void_p
+from functools import cache
 from typing import Any
 
 import numba
@@ -29,14 +31,22 @@ BUTCHER_TABLES = {
     "Dormand-Prince": b"ARKODE_DORMAND_PRINCE_7_4_5",
     "Verner": b"ARKODE_VERNER_9_5_6",
 }
-FAST_TOLERANCE_FACTORS = {None: 1.0, "fast tolerance / 10": 0.1, "fast tolerance * 10": 10.0}
 MAX_STEPS = 100_000
 ARK_NORMAL = 1
 
 _sundials = ctypes.CDLL(sundials4py.__file__)
-_array_of = ctypes.CFUNCTYPE(ctypes.POINTER(ctypes.c_double), ctypes.c_void_p)(
-    ("N_VGetArrayPointer_Serial", _sundials)
-)
+
+
+def _function(name: str, result: Any, *arguments: Any) -> Any:
+    return ctypes.CFUNCTYPE(result, *arguments)((name, _sundials))
+
+
+_array_of = _function("N_VGetArrayPointer_Serial", ctypes.POINTER(c_double), c_void_p)
+_restart_fast = _function("ERKStepReInit", c_int, c_void_p, c_void_p, c_double, c_void_p)
+_restart_slow = _function("MRIStepReInit", c_int, c_void_p, c_void_p, c_void_p, c_double, c_void_p)
+_stop_at = _function("ARKodeSetStopTime", c_int, c_void_p, c_double)
+_evolve = _function("ARKodeEvolve", c_int, c_void_p, c_double, c_void_p, c_void_p, c_int)
+_count_evals = _function("ARKodeGetNumRhsEvals", c_int, c_void_p, c_int, c_void_p)
 
 
 def _brusselator_slow(t: float, y: Any, rate: Any, epsilon: float) -> None:
@@ -63,24 +73,23 @@ def _kpr_fast(t: float, y: Any, rate: Any, beta: float) -> None:
 FIELDS = {"brusselator": (_brusselator_slow, _brusselator_fast), "kpr": (_kpr_slow, _kpr_fast)}
 
 
-def build(candidate: Candidate, workload: Workload, gradient: bool) -> Solver:
-    """The ensemble solve, one member after another."""
-    if gradient:
+def build(candidate: Candidate, workload: Workload) -> Solver:
+    """The ensemble solve, one member after another. Like JAX, it compiles at the first call."""
+    if candidate.gradient:
         raise ValueError("MRIStep has no gradient; benchmark it on the solution only.")
-    name = workload.f_slow.__qualname__.partition(".")[0]
-    slow, fast = (_compile(field) for field in FIELDS[name])
+    fields = FIELDS[workload.f_slow.__qualname__.partition(".")[0]]
 
     def run(y0: Any, args: Any, ts: Any, tol: Any) -> tuple[np.ndarray, np.ndarray]:
-        times = np.asarray(ts).tolist()
+        slow, fast = (_compile(field).address for field in fields)
+        parameter = np.zeros(1)
         with ExitStack() as cleanup:
-            stepper = _Stepper(candidate, slow, fast, y0.shape[1], float(tol), cleanup)
-            members = zip(np.asarray(y0), np.asarray(args), strict=True)
-            ys, slow_evals = zip(*(stepper.solve(*pair, times) for pair in members), strict=True)
-        return np.stack(ys), np.array(slow_evals)
+            handles = _set_up(candidate.options, slow, fast, y0.shape[1], tol, parameter, cleanup)
+            return _solve_all(*handles, slow, fast, parameter, *map(np.array, (y0, args, ts)))
 
     return run
 
 
+@cache
 def _compile(field: Callable[..., None]) -> Any:
     inner = numba.njit(field, inline="always", error_model="numpy")
 
@@ -98,65 +107,82 @@ def _call(name: str, *arguments: Any) -> None:
         raise RuntimeError(f"SUNDIALS' {name} failed with flag {flag}.")
 
 
-def _create(name: str, *arguments: Any) -> ctypes.c_void_p:
+def _create(name: str, *arguments: Any) -> c_void_p:
     function = getattr(_sundials, name)
-    function.restype = ctypes.c_void_p
+    function.restype = c_void_p
     address = function(*arguments)
     if not address:
         raise RuntimeError(f"SUNDIALS' {name} returned a null pointer.")
-    return ctypes.c_void_p(address)
+    return c_void_p(address)
 
 
-class _Stepper:
-    """MRIStep over an ERKStep fast solver, set up once and initialised anew for each member."""
+def _set_up(
+    options: dict[str, Any],
+    slow: int,
+    fast: int,
+    size: int,
+    tol: float,
+    parameter: np.ndarray,
+    cleanup: ExitStack,
+) -> tuple[Any, Any, Any]:
+    """The addresses of MRIStep, of its ERKStep fast solver and of their state vector."""
+    context, link, zero = c_void_p(), c_void_p(), c_double(0)
+    _call("SUNContext_Create", 0, ctypes.byref(context))
+    cleanup.callback(_sundials.SUNContext_Free, ctypes.byref(context))
+    vector = _create("N_VNew_Serial", ctypes.c_int64(size), context)
+    cleanup.callback(_sundials.N_VDestroy, vector)
+    np.ctypeslib.as_array(_array_of(vector), (size,))[:] = 1
 
-    def __init__(
-        self, candidate: Candidate, slow: Any, fast: Any, size: int, tol: float, cleanup: ExitStack
-    ) -> None:
-        self.slow, self.fast, self.parameter = slow.ctypes, fast.ctypes, ctypes.c_double()
-        context, link, zero = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_double(0)
-        _call("SUNContext_Create", 0, ctypes.byref(context))
-        cleanup.callback(_sundials.SUNContext_Free, ctypes.byref(context))
-        self.vector = _create("N_VNew_Serial", ctypes.c_int64(size), context)
-        cleanup.callback(_sundials.N_VDestroy, self.vector)
-        self.y = np.ctypeslib.as_array(_array_of(self.vector), (size,))
-        self.y[:] = 1
+    inner = _create("ERKStepCreate", c_void_p(fast), zero, vector, context)
+    cleanup.callback(_sundials.ARKodeFree, ctypes.byref(inner))
+    _call("ERKStepSetTableName", inner, BUTCHER_TABLES[options["fast_method"]])
+    _call("ARKodeCreateMRIStepInnerStepper", inner, ctypes.byref(link))
+    cleanup.callback(_sundials.MRIStepInnerStepper_Free, ctypes.byref(link))
 
-        self.inner = _create("ERKStepCreate", self.fast, zero, self.vector, context)
-        cleanup.callback(_sundials.ARKodeFree, ctypes.byref(self.inner))
-        _call("ERKStepSetTableName", self.inner, BUTCHER_TABLES[str(candidate.fast_method)])
-        _call("ARKodeCreateMRIStepInnerStepper", self.inner, ctypes.byref(link))
-        cleanup.callback(_sundials.MRIStepInnerStepper_Free, ctypes.byref(link))
+    outer = _create("MRIStepCreate", c_void_p(slow), None, zero, vector, link, context)
+    cleanup.callback(_sundials.ARKodeFree, ctypes.byref(outer))
+    table = _create("MRIStepCoupling_LoadTableByName", COUPLING_TABLES[options["method"]])
+    cleanup.callback(_sundials.MRIStepCoupling_Free, table)
+    _call("MRIStepSetCoupling", outer, table)
 
-        self.outer = _create("MRIStepCreate", self.slow, None, zero, self.vector, link, context)
-        cleanup.callback(_sundials.ARKodeFree, ctypes.byref(self.outer))
-        table = _create("MRIStepCoupling_LoadTableByName", COUPLING_TABLES[str(candidate.method)])
-        cleanup.callback(_sundials.MRIStepCoupling_Free, table)
-        _call("MRIStepSetCoupling", self.outer, table)
+    for memory, value in (outer, tol), (inner, tol * options["fast_tolerance"]):
+        _call("ARKodeSStolerances", memory, c_double(value), c_double(value))
+        _call("ARKodeSetUserData", memory, c_void_p(parameter.ctypes.data))
+        _call("ARKodeSetMaxNumSteps", memory, ctypes.c_long(MAX_STEPS))
+        # Steps end on the saves, so the upkeep of an interpolant would be wasted.
+        _call("ARKodeSetInterpolantType", memory, -1)
+    return outer.value, inner.value, vector.value
 
-        fast_tol = tol * FAST_TOLERANCE_FACTORS[candidate.variant]
-        for memory, value in (self.outer, tol), (self.inner, fast_tol):
-            _call("ARKodeSStolerances", memory, ctypes.c_double(value), ctypes.c_double(value))
-            _call("ARKodeSetUserData", memory, ctypes.byref(self.parameter))
-            _call("ARKodeSetMaxNumSteps", memory, ctypes.c_long(MAX_STEPS))
-            # Steps end on the saves, so the upkeep of an interpolant would be wasted.
-            _call("ARKodeSetInterpolantType", memory, -1)
 
-    def solve(self, y0: np.ndarray, parameter: float, ts: list[float]) -> tuple[np.ndarray, int]:
-        """One member's saves, NaN from a failure on, and its slow evaluations."""
-        ys = np.full((len(ts), len(y0)), np.nan)
-        ys[0] = self.y[:] = y0
-        self.parameter.value, t = parameter, ctypes.c_double(ts[0])
-        _call("ERKStepReInit", self.inner, self.fast, t, self.vector)
-        _call("MRIStepReInit", self.outer, self.slow, None, t, self.vector)
-        for i, end in enumerate(map(ctypes.c_double, ts[1:]), start=1):
-            _call("ARKodeSetStopTime", self.outer, end)
-            if (
-                _sundials.ARKodeEvolve(self.outer, end, self.vector, ctypes.byref(t), ARK_NORMAL)
-                < 0
-            ):
+@numba.njit
+def _solve_all(
+    outer: int,
+    inner: int,
+    vector: int,
+    slow: int,
+    fast: int,
+    parameter: np.ndarray,
+    y0: np.ndarray,
+    args: np.ndarray,
+    ts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every member's saves, NaN from a failure on, and its slow evaluations."""
+    members, size = y0.shape
+    ys, slow_evals = np.full((members, len(ts), size), np.nan), np.zeros(members, np.int64)
+    y, reached = _array_of(vector), np.zeros(1)
+    for k in range(members):
+        parameter[0] = args[k]
+        for j in range(size):
+            ys[k, 0, j] = y[j] = y0[k, j]
+        if _restart_fast(inner, fast, ts[0], vector) or _restart_slow(
+            outer, slow, 0, ts[0], vector
+        ):
+            continue
+        for i in range(1, len(ts)):
+            _stop_at(outer, ts[i])
+            if _evolve(outer, ts[i], vector, reached.ctypes.data, ARK_NORMAL) < 0:
                 break
-            ys[i] = self.y
-        slow_evals = ctypes.c_long()
-        _call("ARKodeGetNumRhsEvals", self.outer, -1, ctypes.byref(slow_evals))
-        return ys, slow_evals.value
+            for j in range(size):
+                ys[k, i, j] = y[j]
+        _count_evals(outer, -1, slow_evals[k:].ctypes.data)
+    return ys, slow_evals

@@ -17,7 +17,7 @@ import numpy as np
 from experiments.methods.curves import Curve, curve_maker, geometric_mean
 from mrijax.problems import PROBLEMS
 
-RTOLS = np.geomspace(1e-1, 1e-10, 37)
+RTOLS = np.geomspace(1e-1, 1e-9, 33)
 Row = dict[str, str]
 
 

@@ -99,7 +99,12 @@ def suite(baselines: Sequence[Row], **options: Any) -> Suite:
         )
         for row in baselines
     ]
-    return Suite(cases, norm="l2", stop_at_saves=True, **options)
+    return as_in_the_paper(cases, **options)
+
+
+def as_in_the_paper(cases: Sequence[Case], **options: Any) -> Suite:
+    """A suite with the paper's norm and stops, whose controllers share their compiled programs."""
+    return Suite(cases, norm="l2", stop_at_saves=True, wrap=in_one_structure, **options)
 
 
 def _run_pair(problem: str, method: str, tolerances: Sequence[float]) -> Tables:
@@ -125,7 +130,7 @@ def with_strategy(name: str, strategy: str) -> Any:
 
 def measure(cases: Suite, baselines: Sequence[Row], entries: dict[Any, Any]) -> list[Row]:
     """A row for each case and each of `entries`, which maps (name, strategy) to a controller."""
-    measures = cases.measure([in_one_structure(controller) for controller in entries.values()])
+    measures = cases.measure(list(entries.values()))
     return [
         {
             "problem": baseline["problem"],

@@ -38,10 +38,7 @@ def held_out_suites() -> dict[str, Suite]:
             for tol in tolerances
         ],
     }
-    return {
-        name: Suite(members, norm="l2", stop_at_saves=True, progress=True)
-        for name, members in cases.items()
-    }
+    return {name: study.as_in_the_paper(members, progress=True) for name, members in cases.items()}
 
 
 def with_gains(controller: Any, value: float) -> Any:
@@ -90,7 +87,6 @@ def main() -> None:
         found["Optax"] = tune(suite, controller=neutral, seed=options.seed)
         rows += [score(name, source, result, suites) for source, result in found.items()]
         tables.write(options.results / "tuning.csv", rows)
-        jax.clear_caches()  # The next controller needs programs of its own.
     tables.show(f"The objective on {len(suite.cases)} cases, and on those held out", rows)
     print(f"\nTook {time.perf_counter() - start:.0f} s.")
 

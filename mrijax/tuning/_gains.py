@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrijax.tuning._batch import stack
 from mrijax.tuning._measures import FAILURE
 from mrijax.tuning._suite import Scores, Suite
 
@@ -45,8 +44,7 @@ class GainSpace:
 
     def scores(self, candidates: np.ndarray, bound: float) -> Scores:
         """Score each row of gains on the suite, until its sum exceeds `bound`."""
-        controllers = stack([self.controller(gains) for gains in candidates])
-        return self.suite._scores(controllers, len(candidates), bound)
+        return self.suite._scores([self.controller(gains) for gains in candidates], bound)
 
     def result(self, gains: np.ndarray, objective: float, solves: int) -> Tuned:
         """The end of a search, unless even its best gains fail on some case."""

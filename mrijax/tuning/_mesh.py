@@ -32,7 +32,7 @@ def mesh_search(
     The first covers [0, 1] in every gain at a spacing of 0.2. The second, 0.4 wide at a
     spacing of 0.04, and the third, 0.08 wide at 0.02, are each centred on the best point so
     far and cut off at 0 and 1. That is up to 182 candidates for two gains, 16,562 for four
-    and 1.8 million for six; `tune` needs a few hundred.
+    and 1.8 million for six; `tune` takes 162.
 
     Args:
         suite: The cases whose objective is summed.

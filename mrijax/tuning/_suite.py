@@ -5,13 +5,14 @@ import functools
 import hashlib
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+import mrijax
 from mrijax.problems import Problem
 from mrijax.tuning._batch import Numbers, Program, layout, run_members, stack, take
 from mrijax.tuning._measures import Measures, check_error_kind, relative_error
@@ -85,6 +86,8 @@ class Suite:
         cost_limit: A run fails once its slow or fast steps exceed this many times the
             baseline's evaluations, plus 1,000 slow and 100,000 fast steps. This keeps wild
             gains cheap to rule out.
+        wrap: From the controller that is measured or tuned to the one that solves, such as a
+            controller of your own that is built around it.
         batch_size: Solves per call of the compiled program. Raise it on an accelerator.
         progress: Whether to show a bar while the references and baselines are computed.
     """
@@ -97,6 +100,7 @@ class Suite:
         norm: Any = "rms",
         stop_at_saves: bool = False,
         cost_limit: float = 100.0,
+        wrap: Callable[[Any], Any] | None = None,
         batch_size: int = 32,
         progress: bool = False,
     ) -> None:
@@ -106,7 +110,7 @@ class Suite:
         if batch_size < 1 or not cost_limit > 0:
             raise ValueError(f"{batch_size=} and {cost_limit=} must both be positive.")
         check_error_kind(error)
-        self._error, self._batch_size = error, batch_size
+        self._error, self._wrap, self._batch_size = error, wrap, batch_size
         reference = functools.cache(Problem.reference)
         self._prepared = [
             _prepare(case, reference(case.problem), norm, stop_at_saves, cost_limit)
@@ -125,15 +129,24 @@ class Suite:
             return take(self.measure([controller]), 0)
         if not controller:
             raise ValueError("The list of controllers is empty; pass at least one.")
-        table = {}
-        for rows in _positions_by_key(map(layout, controller)):
-            batch = stack([controller[row] for row in rows])
+        table, wrapped = {}, self._wrapped(controller)
+        for rows in _positions_by_key(map(layout, wrapped)):
+            batch = stack([wrapped[row] for row in rows])
             for columns in _positions_by_key(case.group for case in self._prepared):
                 block = self._run([self._prepared[column] for column in columns], batch, len(rows))
                 for column, measures in zip(columns, block, strict=True):
                     table.update({(row, column): take(measures, i) for i, row in enumerate(rows)})
         cases = range(len(self.cases))
         return stack([stack([table[r, c] for c in cases]) for r in range(len(controller))])
+
+    def _wrapped(self, controllers: list[Any]) -> list[Any]:
+        for controller in controllers:
+            if isinstance(controller, type) or not isinstance(controller, mrijax.Controller):
+                raise TypeError(
+                    f"{controller!r} is not a controller. Pass an instance such as mrijax.PIMR(), "
+                    "or a list of them."
+                )
+        return controllers if self._wrap is None else list(map(self._wrap, controllers))
 
     def _run(self, cases: Sequence[_Prepared], controllers: Any, count: int) -> list[Measures]:
         """The measures of `count` stacked controllers, for each of some cases of one group."""
@@ -149,19 +162,20 @@ class Suite:
             measures.append(Measures(success, error, *counts, *asked))
         return measures
 
-    def _scores(self, controllers: Any, count: int, bound: float = math.inf) -> Scores:
+    def _scores(self, candidates: list[Any], bound: float = math.inf) -> Scores:
         """Sum the objective case by case, dropping a controller once its sum exceeds `bound`.
 
         The cheapest cases come first, and always in the same order: a total does not depend
         on the bound or on the rest of the batch.
         """
+        controllers, count = stack(self._wrapped(candidates)), len(candidates)
         total, cases_summed, solves = np.zeros(count), np.zeros(count, int), 0
         ordered = sorted(self._prepared, key=lambda case: sum(case.baseline))
         for _, group in itertools.groupby(ordered, key=lambda case: case.group):
-            while (live := np.flatnonzero(total <= bound)).size:
-                block = list(itertools.islice(group, max(1, self._batch_size // live.size)))
-                if not block:
-                    break
+            waiting = list(group)
+            while waiting and (live := np.flatnonzero(total <= bound)).size:
+                size = max(1, self._batch_size // live.size)
+                block, waiting = waiting[:size], waiting[size:]
                 solves += len(block) * live.size
                 for measures in self._run(block, take(controllers, live), live.size):
                     counted = total[live] <= bound

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -25,7 +26,7 @@ def tune(
     *,
     controller: Any = None,
     optimizer: optax.GradientTransformation | None = None,
-    iterations: int = 30,
+    iterations: int = 20,
     pairs: int = 4,
     spread: float = 0.1,
     seed: int = 0,
@@ -83,10 +84,8 @@ def tune(
         if scores.total.min() < objective:
             best, objective = candidates[scores.total.argmin()], scores.total.min()
         if exploring:
-            gradient = jnp.asarray(_centred_ranks(scores) @ noise / len(noise), gains.dtype)
-            value = jnp.asarray(np.median(scores.total), gains.dtype)
-            updates, state = optimizer.update(gradient, state, gains, value=value)
-            gains = jnp.clip(jnp.asarray(optax.apply_updates(gains, updates)), 0, 1)
+            gradient = _centred_ranks(scores) @ noise / len(noise)
+            gains, state = _descend(optimizer, gains, state, gradient, np.median(scores.total))
         bar.set_postfix(best=f"{objective:.6g}", refresh=False)
     return space.result(best, objective, solves)
 
@@ -100,11 +99,19 @@ def _as_suite(problems: Any, tol: Any, progress: bool) -> Suite:
     return Suite([Case(problem, tol) for problem in members], progress=progress)
 
 
+def _descend(optimizer: Any, gains: Any, state: Any, gradient: Any, value: Any) -> tuple[Any, Any]:
+    """One update, kept inside the unit cube."""
+    gradient, value = (jnp.asarray(x, gains.dtype) for x in (gradient, value))
+    with jax.numpy_dtype_promotion("standard"):  # Optax's schedules mix integers and floats.
+        updates, state = optimizer.update(gradient, state, gains, value=value)
+        return jnp.clip(jnp.asarray(optax.apply_updates(gains, updates)), 0, 1), state
+
+
 def _check_optimizer(optimizer: optax.GradientTransformationExtraArgs) -> None:
     """Try one update before any solve is paid for."""
     gains = jnp.ones(2)
     try:
-        optimizer.update(gains, optimizer.init(gains), gains, value=gains[0])
+        _descend(optimizer, gains, optimizer.init(gains), gains, 1.0)
     except TypeError as error:
         raise TypeError(
             f"optimizer needs more than a gradient and a value ({error}). The objective cannot be "

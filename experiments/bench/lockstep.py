@@ -1,9 +1,11 @@
 """Count how much of the accelerator's program is useful work. This needs no accelerator."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 import mrijax
 from experiments.bench.case import Case
@@ -24,13 +26,15 @@ class LaneCounter:
         """The field's value, after a trip to the host."""
         rate = self.field(t, y, args)
 
-        def count(rates: Any) -> Any:
+        def count(context: Any, result: Any, rates: Any) -> None:
             self.calls += 1
-            self.lanes += rates.size // rate.size
-            return rates
+            self.lanes += math.prod(rates.shape) // rate.size
 
-        shape = jax.ShapeDtypeStruct(rate.shape, rate.dtype)
-        return jax.pure_callback(count, shape, rate, vmap_method="expand_dims")
+        # The result is the argument's own buffer. `pure_callback` would take far longer over a copy.
+        shape, in_place = jax.ShapeDtypeStruct(rate.shape, rate.dtype), {0: 0}
+        return buffer_callback(
+            count, shape, vmap_method="expand_dims", input_output_aliases=in_place
+        )(rate)
 
 
 def count_lanes(case: Case, sweep: bool, lanes: int | None) -> dict[str, Any]:

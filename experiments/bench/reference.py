@@ -1,5 +1,6 @@
 """References that owe nothing to the solvers under test: SciPy's DOP853, or a closed form."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ from experiments.workloads import Workload, error
 # Each reference is computed at two tolerances, given as fractions of the target error. The orbits
 # of `planets` turn a local error into a global one ten thousand times as large.
 TOLERANCES = dict.fromkeys(TARGET_ERRORS, (1e-5, 1e-6)) | {"planets": (3e-7, 5e-8)}
+# A gradient costs more, so it is looser, and its second computation is of a few members only.
+GRADIENT_TOLERANCES, GRADIENT_CHECKED = (1e-5, 1e-4), 5
 # The two must agree to this fraction of the target error.
 AGREEMENT = 0.02
 
 
 class Reference(NamedTuple):
-    """Saves or gradients of every member, and their distance from a second, looser computation."""
+    """Saves or gradients of every member, and their distance from a second computation."""
 
     values: Any
     uncertainty: float
@@ -68,28 +71,32 @@ def integrate_adjoint(workload: Workload, ys: np.ndarray, tolerance: float) -> n
 
 def load_reference(case: Case, gradient: bool = False) -> Reference:
     """The reference of `case`, computed and checked on first use and then read from disk."""
-    key = digest(case.fingerprint, gradient, case.target, *TOLERANCES[case.workload])
+    fractions = GRADIENT_TOLERANCES if gradient else TOLERANCES[case.workload]
+    key = digest(case.fingerprint, gradient, case.target, *fractions)
     path = CACHE / "references" / f"{case.workload}-{key}.npz"
     if not path.exists():
-        values, check = _compute_twice(case, gradient)
-        uncertainty = error(check, values)
+        values, check = _compute_twice(case, gradient, fractions)
+        uncertainty = error(check, values[: len(check)])
         if not uncertainty <= AGREEMENT * case.target:
             raise RuntimeError(
                 f"The reference for {case} is uncertain by {uncertainty:.1e}, too much to judge an "
-                f"error of {case.target:.0e}. Lower its entry in TOLERANCES."
+                f"error of {case.target:.0e}. Lower its tolerances in {__file__}."
             )
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, values=values, uncertainty=uncertainty)
+        draft = path.with_suffix(f".{os.getpid()}.npz")  # Another run may be reading `path`.
+        np.savez(draft, values=values, uncertainty=uncertainty)
+        draft.replace(path)
     with np.load(path) as stored:
         return Reference(stored["values"], float(stored["uncertainty"]))
 
 
-def _compute_twice(case: Case, gradient: bool) -> tuple[Any, Any]:
+def _compute_twice(case: Case, gradient: bool, fractions: tuple[float, float]) -> tuple[Any, Any]:
     workload = case.build()
-    check, final = (fraction * case.target for fraction in TOLERANCES[case.workload])
+    check, final = (fraction * case.target for fraction in fractions)
     if gradient:
-        ys = load_reference(case).values
-        return integrate_adjoint(workload, ys, final), integrate_adjoint(workload, ys, check)
+        ys, few = load_reference(case).values, slice(GRADIENT_CHECKED)
+        second = integrate_adjoint(workload._replace(args=workload.args[few]), ys[few], check)
+        return integrate_adjoint(workload, ys, final), second
     if case.workload == "kpr":
         return kpr_closed_form(workload.ts, workload.args), integrate(workload, check)
     return integrate(workload, final), integrate(workload, check)

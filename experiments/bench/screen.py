@@ -13,7 +13,7 @@ from experiments.bench.reference import load_reference
 from experiments.bench.search import search
 from experiments.bench.store import Store
 
-MARGIN, MOST_FINALISTS = 1.25, 3
+MARGIN, MOST_FINALISTS = 1.25, 2
 RULE = (
     "Each candidate of a peer first has a short trial, at the tolerance that reaches the error on "
     f"a sample of the members. Those within {MARGIN}× of the fastest, {MOST_FINALISTS} at most, "
@@ -25,11 +25,11 @@ TRIALS = {
     "hybrid": (7, 0.05),
     "planets": (3, 0.1),
     "network": (3, 1.0),
-    "brusselator": (127, 1.0),
-    "kpr": (127, 1.0),
+    "brusselator": (31, 1.0),
+    "kpr": (31, 1.0),
 }
 # A shorter trial is repeated, and the best of three counts.
-SHORT_SECONDS = 0.1
+SHORT_SECONDS = 0.05
 
 
 class Trial(NamedTuple):

@@ -57,6 +57,9 @@ def test_only_strongly_coupled_neurons_stop_and_when_scipy_says():
     neurons.draw(couplings, solutions).draw_without_rendering()
 
 
+# As the script runs: in float32, and with the implicit promotion that Optax needs.
+@jax.enable_x64(False)
+@jax.numpy_dtype_promotion("standard")
 def test_the_fit_recovers_the_frequency_and_reaches_the_noise():
     starts, data = fitting.observe(members=2)
     frequencies, solutions = fitting.fit(starts, data, updates=250)

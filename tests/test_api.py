@@ -1,0 +1,94 @@
+"""The public names and signatures are a promise, written down in public_api.txt.
+
+After a change that is meant, run this file as a script to rewrite the list, and review the diff.
+"""
+
+import enum
+import inspect
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import mrijax
+
+PINNED = Path(__file__).with_name("public_api.txt")
+MODULES = mrijax, mrijax.plot, mrijax.problems, mrijax.tuning
+
+
+def public_objects():
+    for module in MODULES:
+        for name in sorted(module.__all__):
+            owner, path = getattr(module, name), f"{module.__name__}.{name}"
+            yield path, owner
+            bases = owner.__mro__ if inspect.isclass(owner) else ()
+            ours = [vars(base) for base in reversed(bases) if base.__module__.startswith("mrijax")]
+            for key, member in sorted({k: v for names in ours for k, v in names.items()}.items()):
+                kinds = property | staticmethod | classmethod | enum.Enum
+                if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, kinds)):
+                    yield f"{path}.{key}", getattr(owner, key)
+
+
+def signature(owner):
+    """Without annotations, whose text differs between releases of Python and JAX."""
+    if isinstance(owner, enum.Enum):
+        return f" = {owner.value}"
+    has_none = inspect.isclass(owner) and issubclass(owner, enum.Enum | Exception)
+    if has_none or owner is mrijax.Controller or not callable(owner):
+        return ""
+    parameters = [
+        one.replace(annotation=one.empty, default=getattr(one.default, "__name__", one.default))
+        if inspect.isfunction(one.default)
+        else one.replace(annotation=one.empty)
+        for one in inspect.signature(owner).parameters.values()
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def listing():
+    return [path + signature(owner) for path, owner in public_objects()]
+
+
+def test_names_and_signatures_are_the_pinned_ones():
+    assert listing() == PINNED.read_text().splitlines()
+
+
+def test_nothing_public_is_left_out_of_the_list():
+    found = {name for name, x in vars(mrijax).items() if name[0] != "_" and not inspect.ismodule(x)}
+    assert found - {"Any", "import_module"} == set(mrijax.__all__)
+
+
+def test_every_public_function_and_class_has_its_own_docstring():
+    def has_one(path, owner):
+        # Dataclasses and named tuples make one up from their signature.
+        return owner.__doc__ and not owner.__doc__.startswith(path.rpartition(".")[2] + "(")
+
+    documented = [(p, x) for p, x in public_objects() if callable(x) or isinstance(x, property)]
+    assert [path for path, owner in documented if not has_one(path, owner)] == []
+
+
+def test_the_version_is_that_of_the_package():
+    project = tomllib.loads((PINNED.parents[1] / "pyproject.toml").read_text())["project"]
+    assert mrijax.__version__ == project["version"]
+
+
+def test_importing_changes_no_setting_starts_no_backend_and_loads_no_extra():
+    code = """
+import sys
+import jax
+
+settings = dict(jax.config.values)
+import mrijax
+
+assert not {"matplotlib", "optax", "diffrax"} & set(sys.modules)
+import mrijax.plot, mrijax.problems, mrijax.tuning
+
+assert settings.items() <= jax.config.values.items()
+jax.config.update("jax_num_cpu_devices", 3)  # This raises once a backend has started.
+assert len(jax.devices("cpu")) == 3
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(listing()) + "\n")

@@ -1,6 +1,7 @@
 """Count how much of the accelerator's program is useful work. This needs no accelerator."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import jax
@@ -20,17 +21,21 @@ class LaneCounter:
     """Wraps a field, and counts its calls and the lanes in them, whether finished or not."""
 
     def __init__(self, field: Field) -> None:
-        self.field, self.calls, self.lanes = field, 0, 0
+        self.field, self.calls_by_width = field, Counter[int]()
+
+    @property
+    def lanes(self) -> int:
+        """The sum over all calls."""
+        return sum(width * calls for width, calls in self.calls_by_width.items())
 
     def __call__(self, t: jax.Array, y: jax.Array, args: jax.Array) -> jax.Array:
         """The field's value, after a trip to the host."""
         rate = self.field(t, y, args)
 
         def count(context: Any, result: Any, rates: Any) -> None:
-            self.calls += 1
-            self.lanes += math.prod(rates.shape) // rate.size
+            self.calls_by_width[math.prod(rates.shape) // rate.size] += 1
 
-        # The result is the argument's own buffer. `pure_callback` would take far longer over a copy.
+        # The result is the argument's own buffer. `pure_callback` is far slower, since it copies.
         shape, in_place = jax.ShapeDtypeStruct(rate.shape, rate.dtype), {0: 0}
         return buffer_callback(
             count, shape, vmap_method="expand_dims", input_output_aliases=in_place
@@ -50,7 +55,7 @@ def count_lanes(case: Case, sweep: bool, lanes: int | None) -> dict[str, Any]:
 
     solutions = mrijax.ensemble(member, schedule="lockstep", lanes=lanes)(y0, args, tolerances)
     solutions.raise_for_status()
-    useful = np.asarray(solutions.stats.fast_evals, np.int64)
+    useful, calls = np.asarray(solutions.stats.fast_evals, np.int64), counter.calls_by_width
     return {
         "Workload": case.workload,
         "Members": len(args),
@@ -58,6 +63,7 @@ def count_lanes(case: Case, sweep: bool, lanes: int | None) -> dict[str, Any]:
         "Lanes": lanes or "default",
         "Error": error(solutions.ys, load_reference(case).values),
         "Useful, %": 100 * float(useful.sum()) / counter.lanes,
-        "Calls in turn": counter.calls,
+        "In calls on the whole batch, %": 100 * len(args) * calls[len(args)] / counter.lanes,
+        "Calls in turn": calls.total(),
         "Calls of the costliest member": int(useful.max()),
     }

@@ -54,7 +54,7 @@ def test_a_study_is_drawn_and_compared_with_its_failures_shown(tmp_path, monkeyp
     baselines = [BASELINE, BASELINE | {"tol": 1}]
     costs = [run(name) for name in published.BRUSSELATOR_SLOW_EVALS]
     steps = [{"controller": row["controller"], "t": 1.0, "H": 0.01, "M": 2} for row in costs]
-    monkeypatch.setattr(study, "run", lambda scope: (baselines, controllers, strategies))
+    monkeypatch.setattr(study, "run", lambda *_: (baselines, controllers, strategies))
     monkeypatch.setattr(brusselator, "runs", lambda: (costs, steps))
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
     regenerate(study.QUICK, ours)

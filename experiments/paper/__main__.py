@@ -24,9 +24,9 @@ def report_means(subject: str, runs: list[Row], theirs: dict, cases: int, folder
         figure.savefig(folder / f"paper-{subject}-{name}.png")
 
 
-def regenerate(scope: study.Scope, folder: Path) -> None:
+def regenerate(scope: study.Scope, folder: Path, resume: bool = False) -> None:
     """Run the whole study over `scope`, and write its tables and figures to `folder`."""
-    baselines, controllers, strategies = study.run(scope)
+    baselines, controllers, strategies = study.run(scope, folder, resume)
     tables.write(folder / "optimal_costs.csv", baselines)
     report_means("strategy", strategies, published.STRATEGY_MEANS, len(baselines), folder)
     report_means("controller", controllers, published.CONTROLLER_MEANS, len(baselines), folder)
@@ -43,11 +43,12 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.paper", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="12 cases in place of 72")
     parser.add_argument("--output", type=Path, help="results/paper or results/paper-quick if unset")
+    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     options = parser.parse_args()
     folder = options.output or Path("results/paper-quick" if options.quick else "results/paper")
     jax.config.update("jax_enable_x64", True)
     start = time.perf_counter()
-    regenerate(study.QUICK if options.quick else study.FULL, folder)
+    regenerate(study.QUICK if options.quick else study.FULL, folder, options.resume)
     print(
         f"\nWrote six figures and their tables to {folder} in {time.perf_counter() - start:.0f} s."
     )

@@ -16,7 +16,7 @@ MOST_WORKERS = 8  # Each holds its own copy of JAX and its programs.
 def on_every_core(job: Callable[..., Result], tasks: Sequence[tuple], label: str) -> list[Result]:
     """`job(*task)` for each task, in double precision, with a progress bar."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, len(tasks), MOST_WORKERS)
+    workers = min(cores or 1, len(tasks) or 1, MOST_WORKERS)
     # JAX's threads do not survive a fork.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:

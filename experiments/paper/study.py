@@ -1,7 +1,9 @@
 """The paper's test suite, and the three tables computed over it."""
 
 import itertools
+import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,10 +61,23 @@ class Tables(NamedTuple):
     strategies: list[Row]
 
 
-def run(scope: Scope) -> Tables:
-    """The whole study over `scope`."""
-    parts = on_every_core(_run_pair, scope.pairs(), "problems and methods")
-    return Tables(*(list(itertools.chain(*table)) for table in zip(*parts, strict=True)))
+def run(scope: Scope, folder: Path, resume: bool = False) -> Tables:
+    """The whole study over `scope`. Each finished part is kept in `folder`, for `resume`."""
+    parts = {folder / "parts" / f"{pair[0]}-{pair[1]}.json": pair for pair in scope.pairs()}
+    if not resume:
+        for path in parts:
+            path.unlink(missing_ok=True)
+    tasks = [(path, *pair) for path, pair in parts.items() if not path.exists()]
+    on_every_core(_save_pair, tasks, "problems and methods")
+    stored = [json.loads(path.read_text()) for path in parts]
+    return Tables(*(list(itertools.chain(*table)) for table in zip(*stored, strict=True)))
+
+
+def _save_pair(path: Path, problem: str, method: str, tolerances: Sequence[float]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_suffix(".part")
+    draft.write_text(json.dumps(_run_pair(problem, method, tolerances)))
+    draft.replace(path)
 
 
 def optimal_costs(problem: str, method: str, tolerances: Sequence[float]) -> list[Row]:

@@ -2,7 +2,7 @@
 
 Each function draws on the axes given, or on a new figure, and returns the axes.
 
-Example:
+Examples:
     >>> run = lambda k: mrijax.solve(lambda t, y, _: -y, lambda t, y, k: -k * y, 1.0, [0, 1], k)
     >>> axes = mrijax.plot.spread(mrijax.ensemble(run)(jnp.array([2.0, 20.0, 200.0])))
     >>> axes.get_xlabel()
@@ -133,7 +133,7 @@ def work_precision(
         ax: The axes to draw on.
         work: What the work measures, for the axis label.
 
-    Example:
+    Examples:
         >>> runs = {"ERK45a": ([1e-3, 1e-6], [80, 400]), "MERK43": ([2e-3, 1e-6], [90, 420])}
         >>> len(work_precision(runs).lines)
         2
@@ -197,7 +197,7 @@ def _curves(result: Solution, quantity: Callable[[Any], Any] | None) -> dict[str
         for _ in shape:
             quantity = jax.vmap(quantity)
         ys = quantity(ys)
-    curves = {}
+    curves: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(ys):
         key = jax.tree_util.keystr(path, simple=True, separator=".")
         name = f"y.{key}" if key[:1].isdigit() else key or ("quantity" if quantity else "y")

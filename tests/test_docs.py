@@ -138,3 +138,9 @@ def test_the_manual_lists_every_status_name_and_page():
     assert set(listed) == {*mrijax.__all__, "plot", "problems", "tuning"}
     linked = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"].read_text(), re.MULTILINE)
     assert set(linked) == set(PAGES) - {"README.md", "index.md"}
+
+
+def test_doctests_stand_under_the_heading_that_mkdocs_renders_as_code():
+    sources = {path: path.read_text() for path in ROOT.glob("mrijax/**/*.py")}
+    singular = [path.name for path in sources if re.search(r"Example:\s+>>>", sources[path])]
+    assert not singular, 'Write "Examples:", or the site shows the code as a quotation.'

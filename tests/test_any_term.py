@@ -33,7 +33,7 @@ def test_library_calls_in_both_terms(name):
 @pytest.mark.parametrize("size", [33, 4095, 4096, 40_000])
 def test_states_on_either_side_of_each_size_limit(size):
     terms = lambda t, y, _: -y, lambda t, y, _: jnp.ones_like(y)  # noqa: E731
-    solution = mrijax.solve(*terms, np.zeros(size), [0, 1], fast_method="Heun-Euler")
+    solution = mrijax.solve(*terms, np.zeros(size), [0, 1], fast_method="Zonneveld")
     np.testing.assert_allclose(solution.y_final, 1 - np.exp(-1), rtol=1e-5)
 
 

@@ -108,4 +108,4 @@ def test_slow_evaluations_stay_flat_as_the_rates_part():
     solutions = {omega: run(omega) for omega in (50, 500, 5000)}
     for omega, solution in solutions.items():
         np.testing.assert_allclose(solution.y_final, np.exp([-1, -1j * omega]), atol=1e-6)
-        assert solution.stats.slow_evals < 1.2 * solutions[50].stats.slow_evals
+        assert int(solution.stats.slow_evals) < 1.2 * int(solutions[50].stats.slow_evals)

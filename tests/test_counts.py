@@ -15,7 +15,7 @@ from mrijax.problems import kpr
     "options",
     [
         {},
-        {"method": "MERK43", "stops": [0.33]},
+        {"method": "MERK43", "stops": [0.8]},
         {"method": "ERK33", "controller": mrijax.PIMR(fast_error="SA-max")},
         {"method": "IRK21a", "controller": mrijax.ConstantConstant(fast_error="FS")},
         {"method": "IMEX-MRI-SR32", "fast_method": "ESDIRK32"},
@@ -36,7 +36,7 @@ def test_stats_match_counted_calls(options):
         return lambda t, y, args: evaluate(t, y)
 
     terms = counted("slow", problem.f_slow), counted("fast", problem.f_fast)
-    solution = mrijax.solve(*terms, problem.y0, [0, 0.3, 1], rtol=1e-3, first_step=1, **options)
+    solution = mrijax.solve(*terms, problem.y0, [0, 0.7, 1], rtol=1e-4, first_step=1, **options)
     jax.block_until_ready(solution), jax.effects_barrier()
     assert solution.success and solution.stats.rejected_steps > 0
     assert (solution.stats.slow_evals, solution.stats.fast_evals) == (calls["slow"], calls["fast"])

@@ -16,7 +16,7 @@ def test_an_implicit_fast_solve_ignores_the_fast_rate(fast_method):
         terms = problem.f_slow, problem.f_fast, problem.y0, problem.ts, problem.args
         solution = mrijax.solve(*terms, fast_method=fast_method, rtol=1e-5, atol=1e-5)
         np.testing.assert_allclose(solution.ys, problem.reference(), atol=2e-4)
-        return solution.stats.fast_steps + solution.stats.rejected_fast_steps
+        return int(solution.stats.fast_steps + solution.stats.rejected_fast_steps)
 
     assert run(1e8) < 1.5 * run(1e4)
 
@@ -49,7 +49,7 @@ def test_implicit_diffusion_takes_long_steps(points, newton):
     np.testing.assert_allclose(solution.y_final, expected, atol=3e-5)
     assert solution.stats.steps < 150  # An explicit method needs points^2 / 25.
     if newton is None:
-        assert solution.stats.jacobian_evals < solution.stats.steps / 3
+        assert 3 * solution.stats.jacobian_evals < solution.stats.steps
 
 
 def test_a_newton_failure_is_a_rejected_step():

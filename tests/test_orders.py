@@ -104,7 +104,7 @@ def test_order_of_each_method_and_embedding(method):
         if order is not None:
             steps = 64 if order == 5 else 256
             measured = np.log2(largest_error(steps, embedded) / largest_error(2 * steps, embedded))
-            assert measured == pytest.approx(order, abs=0.25 if order == 5 else 0.1)
+            assert measured == pytest.approx(order, abs=0.25 if method == "MERK54" else 0.1)
 
 
 def forced_spiral(t, y, args):
@@ -115,15 +115,18 @@ def forced_spiral(t, y, args):
 @pytest.mark.parametrize("fast_method", FAST_ORDERS)
 def test_order_of_each_fast_pair_and_embedding(fast_method):
     order, embedded_order = FAST_ORDERS[fast_method]
-    steps = {8: 24, 6: 64, 5: 256}.get(order, 512)
-    options = {"method": "Forward-Euler", "fast_method": fast_method, "rtol": 0, "atol": 1e-13}
-    coarse, fine = (
-        mrijax.step(zero, forced_spiral, 1 + 0j, 0, 3, M, **options) for M in (steps, 2 * steps)
-    )
-    exact = np.exp(1j * (3 + np.sin(3)))
+    H, t = {8: 0.2, 6: 0.08, 5: 0.02}.get(order, 0.01), 0.5
+    options = {"method": "Forward-Euler", "fast_method": fast_method, "rtol": 0, "atol": 1e-15}
+
+    def local_errors(h):
+        start, end = (np.exp(1j * (x + np.sin(x))) for x in (t, t + h))
+        result = mrijax.step(zero, forced_spiral, start, t, h, 1, **options)
+        return np.array([abs(result.y - end), result.fast_error])
+
+    measured = np.log2(local_errors(2 * H) / local_errors(H)) - 1
     # A pair with tiny leading error terms shows more than its order at these steps.
-    assert order - 0.3 < np.log2(abs(coarse.y - exact) / abs(fine.y - exact)) < order + 1.7
-    assert np.log2(coarse.fast_error / fine.fast_error) == pytest.approx(embedded_order, abs=0.2)
+    assert order - 0.2 < measured[0] < order + 1.5
+    assert measured[1] == pytest.approx(embedded_order, abs=0.3)
 
 
 @pytest.mark.parametrize("method", [name for name, orders in ORDERS.items() if orders[1]])

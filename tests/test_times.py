@@ -74,7 +74,7 @@ def test_many_saves_cost_no_slow_evaluations():
         return mrijax.solve(*terms, ts, rtol=1e-6, atol=1e-6, **options)
 
     dense = run(np.linspace(0, problem.ts[-1], 1001), history=400)
-    assert dense.stats.slow_evals <= 1.1 * run(problem.ts[::10]).stats.slow_evals
+    assert int(dense.stats.slow_evals) <= 1.1 * int(run(problem.ts[::10]).stats.slow_evals)
     ends = np.where(np.isnan(dense.history.t), problem.ts[-1], dense.history.t)
     at_ends = run(np.append(0, ends))
     errors = [abs(one.ys - problem.reference(one.ts)).max() for one in (dense, at_ends)]

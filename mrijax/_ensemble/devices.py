@@ -42,7 +42,11 @@ def available_devices() -> tuple[Any, ...]:
 
 def run_batch(schedule: Schedule, batch: Batch) -> Any:
     """Every member's result."""
-    member = hoist(batch.call, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in batch.own))
+    types = (jax.typeof(x) for x in batch.own)
+    member = hoist(
+        batch.call,
+        *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in types),
+    )
 
     def on_one_device(constants: list[Array], own: list[Array]) -> list[Array]:
         def program(*leaves: Array) -> list[Array]:

@@ -28,8 +28,8 @@ _SAFE = frozenset(
     sub tan tanh xor shift_left shift_right_logical shift_right_arithmetic
 
     bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
-    dynamic_update_slice empty empty2 gather iota pad pvary reshape rev select_n slice split squeeze
-    stack stop_gradient tile transpose unstack
+    dynamic_update_slice empty empty2 gather iota optimization_barrier pad pvary reshape rev select_n
+    slice split squeeze stack stop_gradient tile transpose unstack
 
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit mrijax_member remat2
     checkpoint eval_jaxpr scan while

@@ -88,7 +88,7 @@ def _together(program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any) ->
 
 
 def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool:
-    """Whether the program multiplies by a large matrix, with one of these sizes if any are given."""
+    """Whether the program multiplies by a large matrix, of one of these sizes if any are given."""
     return any(
         operand.aval.size >= _SHARED_MATRIX_SIZE and (sizes is None or operand.aval.size in sizes)
         for equation in equations(program)
@@ -212,7 +212,7 @@ def _forward_derivative(
 
 def _split_known(trace: Any, *tracers: Any, **parameters: Any) -> Any:
     """Reverse mode parts a forward derivative's values from its tangents, and a loop cannot."""
-    if parameters["is_derivative"] and not all(tracer.is_known() for tracer in tracers):
+    if parameters["primals"] and not all(tracer.is_known() for tracer in tracers):
         raise TypeError(
             'A solve with `autodiff="forward"` has no reverse-mode derivative. For `jax.grad`, '
             '`jax.vjp` and `jax.jacrev`, set `autodiff="reverse"`, which is the default.'

@@ -145,7 +145,7 @@ def controller_of(controller: Any, dtype: np.dtype) -> Controller:
     getattr(controller, "_check", lambda: None)()
 
     def cast(leaf: Any) -> Any:
-        is_real = is_number(leaf) and jnp.result_type(leaf) != bool
+        is_real = is_number(leaf) and jnp.result_type(leaf).kind != "b"
         return as_real("controller", leaf, dtype) if is_real else leaf
 
     return freeze(jax.tree.map(cast, controller), "controller")

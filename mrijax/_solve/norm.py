@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mrijax._solve.layout import Layout
 
 NORMS = ("rms", "l2", "max")
+# JAX 0.12 leaks memory in every step if it fuses the scaling into a large reduction on a CPU.
+_LARGEST_FUSED = 63
 
 
 def spread_atol(atol: Any, layout: Layout) -> list[Array]:
@@ -44,6 +46,8 @@ def scaled_norm(
             jnp.abs(one) / (jnp.maximum(floor, tiny) + rtol * jnp.abs(size))
             for one, size, floor in zip(errors, ys, floors, strict=True)
         ]
+        if error.size > _LARGEST_FUSED:
+            scaled = lax.optimization_barrier(scaled)
         if callable(norm):
             return _users(norm, layout.structure.unflatten(scaled), error)
         if norm == "max":

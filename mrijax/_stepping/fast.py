@@ -145,4 +145,4 @@ def solve_fast(
         # The row of the next save is scratch until a step lands on it.
         return new, None if ys is None else write_row(ys, now.saved, new.v.value)
 
-    return loop_per_member(advance, state, ys, refill=ys is None)
+    return loop_per_member(advance, state, ys, refill=True)

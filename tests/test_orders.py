@@ -123,10 +123,10 @@ def test_order_of_each_fast_pair_and_embedding(fast_method):
         result = mrijax.step(zero, forced_spiral, start, t, h, 1, **options)
         return np.array([abs(result.y - end), result.fast_error])
 
-    measured = np.log2(local_errors(2 * H) / local_errors(H)) - 1
+    measured, finer = (np.log2(local_errors(2 * h) / local_errors(h)) - 1 for h in (H, H / 4))
     # A pair with tiny leading error terms shows more than its order at these steps.
     assert order - 0.2 < measured[0] < order + 1.5
-    assert measured[1] == pytest.approx(embedded_order, abs=0.3)
+    assert finer[1] == pytest.approx(embedded_order, abs=0.3)
 
 
 @pytest.mark.parametrize("method", [name for name, orders in ORDERS.items() if orders[1]])

@@ -51,7 +51,7 @@ class Controller(Protocol):
 
     Its leaves are traced, so they can be swept with `vmap`. An attempt that gives no finite result
     never reaches it: the loop rejects that one and takes 0.3 of the step. A controller may also
-    have the attributes of `Traits`.
+    have the static attributes `fast_error`, `adaptive`, `max_rejections` and `even_steps`.
     """
 
     def init(self, first_step: Array) -> tuple[Proposal, Any]:

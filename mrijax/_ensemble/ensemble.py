@@ -45,7 +45,7 @@ def ensemble(
     Returns:
         A function whose results have the members along their first axis.
 
-    Example:
+    Examples:
         >>> def run(rate):
         ...     return solve(lambda t, y, k: -y, lambda t, y, k: -k * y, 1.0, [0, 1], rate)
         >>> ensemble(run)(jnp.array([2.0, 20.0, 200.0])).ys.shape

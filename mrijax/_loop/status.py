@@ -12,7 +12,7 @@ from mrijax._stepping.equation import Fault
 class Status(IntEnum):
     """The codes in `Solution.status`. Only `SUCCESS` and `EVENT` count as success.
 
-    Example:
+    Examples:
         >>> Status(2)
         Status.MAX_STEPS
     """

@@ -114,7 +114,7 @@ class CouplingTable:
         name: What messages call the table.
         source: Where it was published.
 
-    Example:
+    Examples:
         >>> midpoint = CouplingTable(
         ...     c=[0, 0.5, 1], omega=[[[0, 0, 0], [0.5, 0, 0], [-0.5, 1, 0]]], order=2,
         ...     omega_embedded=[[0.5, 0, 0]], embedded_order=1)

@@ -215,7 +215,8 @@ def _split_known(trace: Any, *tracers: Any, **parameters: Any) -> Any:
     if parameters["primals"] and not all(tracer.is_known() for tracer in tracers):
         raise TypeError(
             'A solve with `autodiff="forward"` has no reverse-mode derivative. For `jax.grad`, '
-            '`jax.vjp` and `jax.jacrev`, set `autodiff="reverse"`, which is the default.'
+            '`jax.vjp` and `jax.jacrev`, set `autodiff="reverse"`, which is the default. '
+            "`mrijax.step` has forward derivatives only."
         )
     return trace.default_process_primitive(_member, tracers, parameters)
 

@@ -24,7 +24,7 @@ class IMEX(NamedTuple):
         explicit: The part that is not stiff.
         implicit: The stiff part, such as diffusion.
 
-    Example:
+    Examples:
         >>> f_slow = IMEX(explicit=lambda t, y, args: jnp.sin(t), implicit=lambda t, y, args: -y)
     """
 

@@ -77,7 +77,7 @@ def solve(
     Returns:
         A `Solution`. A numerical failure raises nothing: see its `success` and `status`.
 
-    Example:
+    Examples:
         >>> solution = solve(lambda t, y, _: -y, lambda t, y, _: -50j * y, 1 + 0j, [0, 0.5, 1])
         >>> print(solution.status, solution.ys.shape)
         SUCCESS (3,)

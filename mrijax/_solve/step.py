@@ -80,7 +80,7 @@ def step(
         fast_error: The strategy of the fast estimate, as in `ConstantConstant`.
         embedding: Whether to compute the embedded solution, if the table has one.
 
-    Example:
+    Examples:
         >>> result = step(lambda t, y, _: -y, lambda t, y, _: -2 * y, 1.0, t=0, H=0.1, M=10)
         >>> print(f"{result.y:.5f}")
         0.74082

@@ -65,7 +65,7 @@ def solve_verified(
         `stats` count all the solves. If the estimate cannot be brought to 1, the status is
         `NOT_VERIFIED`, and `ys` holds the best solve that finished.
 
-    Example:
+    Examples:
         >>> solution = solve_verified(lambda t, y, _: -y, lambda t, y, _: -50j * y, 1 + 0j, [0, 1])
         >>> print(solution.status, solution.error.max() <= 1)
         SUCCESS True

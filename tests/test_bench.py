@@ -15,7 +15,7 @@ from experiments.bench.lockstep import LaneCounter
 from experiments.bench.markdown import markdown_table
 from experiments.bench.measure import Measurement, Run, Runner
 from experiments.bench.reference import integrate, integrate_adjoint
-from experiments.bench.screen import Trial, finalists, spread_sample
+from experiments.bench.screen import Trial, finalists, is_hopeless, spread_sample
 from experiments.bench.search import LOOSEST, TIGHTEST, index_of, search, tolerance_at
 from experiments.workloads import Workload
 
@@ -88,6 +88,14 @@ def test_a_row_that_missed_the_error_is_in_no_ratio():
 )
 def test_only_close_rivals_are_timed_in_full(costs, kept):
     assert [each.cost for each in finalists([Trial(OURS, 48, cost) for cost in costs])] == kept
+
+
+@pytest.mark.parametrize(("cost", "hopeless"), [(2.9, False), (3.1, True)])
+def test_only_a_solver_far_behind_forgoes_its_second_schedule(cost, hopeless):
+    best, first = (Candidate("Diffrax", {"solver": name}, "vmap") for name in ("Dopri8", "Tsit5"))
+    trials = [Trial(best, 48, 1.0), Trial(first, 48, cost)]
+    assert is_hopeless(first._replace(schedule="lax.map"), trials) == hopeless
+    assert not is_hopeless(OURS, trials)
 
 
 def test_the_sample_spans_the_parameter():

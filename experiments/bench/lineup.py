@@ -24,7 +24,7 @@ TSIT5_PI = TSIT5 | {"controller": "PI"}
 DIFFRAX = {
     "hybrid": [DOPRI8, TSIT5],
     "planets": [DOPRI8, TSIT5],
-    "network": [TSIT5_PI, TSIT5, DOPRI8, KENCARP4],
+    "network": [KENCARP4, TSIT5_PI, TSIT5, DOPRI8],
     "brusselator": [TSIT5_PI, TSIT5, DOPRI8],
     "kpr": [TSIT5, DOPRI8],
 }

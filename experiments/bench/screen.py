@@ -14,10 +14,13 @@ from experiments.bench.search import search
 from experiments.bench.store import Store
 
 MARGIN, MOST_FINALISTS = 1.25, 2
+# On these workloads a CPU spends its time in f, so a better schedule gains less than HOPELESS.
+COSTLY_WORKLOADS, HOPELESS = ("hybrid", "planets", "network"), 3
 RULE = (
     "Each candidate of a peer first has a short trial, at the tolerance that reaches the error on "
     f"a sample of the members. Those within {MARGIN}× of the fastest, {MOST_FINALISTS} at most, "
-    "are then timed in full."
+    "are then timed in full. On a CPU and a costly workload, a solver that is "
+    f"{HOPELESS}× slower than the best under its first schedule is not tried under the second."
 )
 # The members of the sample, and the share of the span that a trial covers. It is the whole span
 # where the cost is uneven in time.
@@ -46,6 +49,13 @@ def finalists(trials: list[Trial]) -> list[Trial]:
     return [each for each in ranked[:MOST_FINALISTS] if each.cost <= MARGIN * ranked[0].cost]
 
 
+def is_hopeless(candidate: Candidate, trials: list[Trial]) -> bool:
+    """Whether the same options were far behind the best under another schedule."""
+    best = min((each.cost for each in trials), default=math.inf)
+    alike = [each for each in trials if each.candidate.options == candidate.options]
+    return any(each.cost > HOPELESS * best for each in alike)
+
+
 def spread_sample(args: Any, size: int) -> np.ndarray:
     """Members at even quantiles of the parameter, which is what sets their cost and error."""
     size = min(size, len(args))
@@ -59,8 +69,11 @@ def screen(case: Case, candidates: list[Candidate], guess: int | None = None) ->
     workload, (size, span) = case.build(), TRIALS[case.workload]
     chosen = spread_sample(workload.args, size)
     sample = workload._replace(y0=workload.y0[chosen], args=workload.args[chosen])
-    trials = []
+    may_skip = case.workload in COSTLY_WORKLOADS and jax.default_backend() == "cpu"
+    trials: list[Trial] = []
     for candidate in candidates:
+        if may_skip and is_hopeless(candidate, trials):
+            continue
         reference = load_reference(case, candidate.gradient).values[chosen]
         runner = Runner(candidate.build(workload), sample, reference)
         store = Store(case, candidate, size)

@@ -77,7 +77,7 @@ def test_slow_rule_of_the_adaptive_fast_controllers(controller):
 
 def test_htol_steers_the_summed_fast_error_to_its_target():
     first = mrijax.HTol().init(jnp.array(0.1))[0].fast_tolerance
-    proposal = drive(mrijax.HTol(), [(0.1, 0, 1, 4 * mrijax.HTol().fast_target)])[1]
+    proposal = drive(mrijax.HTol(), [(0.1, 0, 1, 4 * 2 ** (4 - p))])[1]
     assert proposal.fast_tolerance == pytest.approx(first / 4)
 
 

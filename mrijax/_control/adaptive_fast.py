@@ -74,7 +74,8 @@ class HTol:
     """Adapts H, and the fast tolerance so that the fast errors of a slow step sum to a target.
 
     Attributes:
-        fast_target: That sum, in units of the tolerance.
+        fast_target: That sum, in units of the tolerance, for a fast embedding of order p = 4. It is
+            multiplied by 2^(4 - p), since the lower the order, the more an estimate overstates.
         safety: H grows by `safety` error^(-1/(P+1)).
     """
 
@@ -96,6 +97,7 @@ class HTol:
         accepted, state = _slow_rule(state, attempt, self.safety)
         # The sum grows with the number of fast steps, and so with H.
         expected = attempt.fast_error * jnp.maximum(state.step / attempt.step, 1)
-        change = jnp.clip(self.fast_target / expected, 1 / 20, 20)
+        target = self.fast_target * 2.0 ** (4 - attempt.fast_order)
+        change = jnp.clip(target / expected, 1 / 20, 20)
         fast_tolerance = jnp.clip(attempt.fast_tolerance * change, _TIGHTEST_FAST_TOLERANCE, 1)
         return accepted, Proposal(state.step, fast_tolerance=fast_tolerance), state

@@ -84,7 +84,7 @@ def unknowns(options: Options) -> Table:
 
 
 def stages(options: Options) -> Table:
-    """Compile time on KPR, under `FixedStep` since several of these tables have no embedding."""
+    """CPU time to compile for KPR, under `FixedStep` since several tables have no embedding."""
     table: Table = []
     for family, methods in FAMILIES.items():
         rows = [{"Family": family, **run_pinned(_compile, method)} for method in methods]
@@ -201,8 +201,8 @@ def _compile(method: str) -> dict[str, Any]:
         "controller": mrijax.FixedStep(0.01, 10),
     }
     inputs = f_slow, f_fast, y0[0], ts, args[0]
-    solution, first, _ = timed(lambda: mrijax.solve(*inputs, **options))
-    _, second, _ = timed(lambda: mrijax.solve(*inputs, **options))
+    solution, _, first = timed(lambda: mrijax.solve(*inputs, **options))
+    _, _, second = timed(lambda: mrijax.solve(*inputs, **options))
     solution.raise_for_status()
     count = mrijax.coupling_table(method).stages
     return {"Table": method, "Stages": count, "Compile, s": first - second}

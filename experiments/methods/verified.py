@@ -1,0 +1,102 @@
+"""Does `solve_verified` hold its tolerance, and at what cost beside a solve tuned in hindsight?"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import mrijax
+from experiments.bench.case import TARGET_ERRORS, Case
+from experiments.bench.reference import load_reference
+from mrijax.problems import PROBLEMS
+
+EXPLICIT, IMPLICIT = ("ERK33a", "ERK45a"), ("IRK21a", "ESDIRK34a")
+N_BODY = ("Pleiades", "FourBody3D")
+HINDSIGHT = np.geomspace(1e3, 1e-6, 55)  # multiples of the tolerance, loosest first
+
+
+class Outcome(NamedTuple):
+    """One entry per case or member."""
+
+    success: np.ndarray
+    error: np.ndarray  # the true one, in units of the tolerance
+    slow_cost: np.ndarray  # over that of the loosest plain solve within the tolerance
+    fast_cost: np.ndarray
+
+
+def true_errors(ys: Any, reference: np.ndarray, tolerance: float) -> np.ndarray:
+    """Per member, the largest error over the saves in the solver's norm, with atol = rtol."""
+    scaled = (np.asarray(ys) - reference) / (tolerance * (1 + np.abs(reference)))
+    return np.sqrt((scaled**2).reshape(*scaled.shape[:2], -1).mean(axis=2)).max(axis=1)
+
+
+def _work(solutions: mrijax.Solution) -> np.ndarray:
+    return np.stack([solutions.stats.slow_evals, solutions.stats.fast_evals])
+
+
+def judge(
+    equation: Any, starts: tuple, reference: np.ndarray, tolerances: tuple, method: str | None
+) -> Iterator[Outcome]:
+    """For each tolerance. `starts` holds the members' `y0` and `args`."""
+
+    def sweep(solver: Callable[..., mrijax.Solution]) -> Callable[..., mrijax.Solution]:
+        def run(y0: Any, args: Any, tol: Any) -> mrijax.Solution:
+            terms = equation.f_slow, equation.f_fast, y0, equation.ts, args
+            return solver(*terms, rtol=tol, atol=tol, method=method)
+
+        return mrijax.ensemble(run, in_axes=(0, 0, None))
+
+    verified, plain = sweep(mrijax.solve_verified), sweep(mrijax.solve)
+    for tolerance in tolerances:
+        found, cheapest = verified(*starts, tolerance), np.full((2, len(reference)), np.nan)
+        for multiple in HINDSIGHT[HINDSIGHT * tolerance < 0.2]:
+            tried = plain(*starts, multiple * tolerance)
+            within = true_errors(tried.ys, reference, tolerance) <= 1
+            cheapest = np.where(within & np.isnan(cheapest), _work(tried), cheapest)
+            if not np.isnan(cheapest).any():
+                break
+        errors = true_errors(found.ys, reference, tolerance)
+        yield Outcome(np.asarray(found.success), errors, *(_work(found) / cheapest))
+
+
+def paper_cases() -> Iterator[Outcome]:
+    """Seven problems, four methods and three tolerances; N-body problems run explicitly only."""
+    for name, build in PROBLEMS.items():
+        if name != "Brusselator1D":
+            problem = build()
+            starts = jax.tree.map(lambda x: np.asarray(x)[None], (problem.y0, problem.args))
+            reference = problem.reference()[None]
+            for method in EXPLICIT if name in N_BODY else EXPLICIT + IMPLICIT:
+                yield from judge(problem, starts, reference, (1e-3, 1e-5, 1e-7), method)
+
+
+def row(label: str, outcomes: list[Outcome]) -> str:
+    """One line of the table."""
+    success, error, *costs = map(np.concatenate, zip(*outcomes, strict=True))
+    medians = " | ".join(f"{np.nanmedian(cost):.1f}" for cost in costs)
+    verdicts = f"{success.sum()} of {len(success)} | {(success & ~(error <= 1)).sum()}"
+    return f"| {label} | {verdicts} | {error[success].max(initial=0):.2f} | {medians} |"
+
+
+def main() -> None:
+    """Print a Markdown table."""
+    parser = argparse.ArgumentParser("python -m experiments.methods.verified", description=__doc__)
+    suites = ["paper", *TARGET_ERRORS]
+    parser.add_argument("--suites", nargs="+", choices=suites, default=suites)
+    jax.config.update("jax_enable_x64", True)
+    chosen = parser.parse_args().suites
+    print("| Cases | Verified | Wrongly | Worst true error | Slow cost | Fast cost |")
+    print("|---|---|---|---|---|---|")
+    for name in chosen:
+        if name == "paper":
+            print(row("The paper's", list(paper_cases())), flush=True)
+        else:
+            workload, reference = Case(name).build(), load_reference(Case(name)).values
+            outcomes = judge(workload, (workload.y0, workload.args), reference, (1e-4, 1e-6), None)
+            print(row(name, list(outcomes)), flush=True)
+
+
+if __name__ == "__main__":
+    main()

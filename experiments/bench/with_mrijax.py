@@ -17,6 +17,8 @@ def member_solver(workload: Workload, **options: Any) -> Solver:
 
     def member(y0: jax.Array, args: jax.Array, ts: jax.Array, tol: Any) -> tuple[Any, Any]:
         given = {"rtol": tol, "atol": tol, **options} if options else {"rtol": tol}
+        if "stops" in given:
+            given["stops"] = ts
         solution = mrijax.solve(workload.f_slow, workload.f_fast, y0, ts, args, **given)
         return solution.ys, solution.stats.slow_evals
 

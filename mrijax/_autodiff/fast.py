@@ -75,7 +75,7 @@ def _refill(
     (tau, saved), v, stride = checkpoint
     # Without the carried rate each step evaluates its first stage, and a refill that is not
     # wanted evaluates nothing.
-    memory = pair.newton and pair.newton.blank(v)
+    memory = pair.blank_memory(v)
     state = FastState(
         wanted,
         tau,
@@ -113,7 +113,7 @@ def _pull_back(
 
         def step(chosen: list[Array], v: Array) -> Array:
             problem = _with_parameters(task, moving.put(parameters, chosen)).problem
-            memory = pair.newton and pair.newton.blank(v)
+            memory = pair.blank_memory(v)
             trial = replayed.step(problem, tau, end.tau - tau, Sum(v, None), None, memory, wanted)
             return trial.v.value
 

@@ -33,7 +33,7 @@ class Moving:
         leaves, structure = jax.tree.flatten(tree)
         new, rest = iter(moving), leaves if keep_rest else [None] * len(leaves)
         pairs = zip(rest, self.flags, strict=True)
-        return structure.unflatten([next(new) if moves else x for x, moves in pairs])
+        return jax.tree.unflatten(structure, [next(new) if moves else x for x, moves in pairs])
 
 
 def dense(cotangent: Any) -> Any:

@@ -72,7 +72,7 @@ class Traits(NamedTuple):
     @staticmethod
     def of(controller: Controller) -> "Traits":
         """Read them off a controller."""
-        return Traits(*(getattr(controller, *item) for item in Traits._field_defaults.items()))
+        return Traits._make(getattr(controller, *item) for item in Traits._field_defaults.items())
 
 
 def static(default: Any) -> Any:

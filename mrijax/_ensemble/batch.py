@@ -57,6 +57,7 @@ class Batch:
 
 
 def _axis_of_each_leaf(in_axes: Any, args: tuple) -> list[int | None]:
+    prefix: Any
     axes, prefix = jax.tree.flatten(
         tuple(in_axes) if isinstance(in_axes, list) else in_axes, is_leaf=lambda x: x is None
     )

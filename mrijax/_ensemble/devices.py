@@ -35,7 +35,7 @@ class Schedule:
 
 def available_devices() -> tuple[Any, ...]:
     """Every device of every host, unless the caller has taken the layout in hand."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     devices = jax.devices(chosen) if isinstance(chosen, str | None) else [chosen]
     return tuple(devices if jax.sharding.get_abstract_mesh().empty else devices[:1])
 

@@ -39,7 +39,7 @@ def ensemble(
         chunk_size: The most members that one core or device works on at once. It bounds the
             working memory, of gradients too.
         lanes: In lockstep, how many members a fast loop advances at once; finished ones hand their
-            lanes on. By default an eighth of the batch, and at least 64.
+            lanes on. By default a twelfth of the batch, and at least 64.
         progress: Show a progress bar. Under a transformation there is none.
 
     Returns:
@@ -73,4 +73,4 @@ def ensemble(
 def _is_transformed() -> bool:
     state = get_opaque_trace_state()
     with jax.core.eval_context():
-        return bool(jax.config.jax_disable_jit or state != get_opaque_trace_state())
+        return bool(jax.config.values["jax_disable_jit"] or state != get_opaque_trace_state())

@@ -90,7 +90,7 @@ def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> Any:
 
     with tqdm(total=members, unit="member", disable=not progress) as bar:
         _share_out(fill, range(0, members, size), workers, bar.update)
-    return structure.unflatten(jax.device_put(results))
+    return jax.tree.unflatten(structure, jax.device_put(results))
 
 
 def _share_out(

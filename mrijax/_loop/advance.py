@@ -174,11 +174,11 @@ def _judge(plan: Plan, course: Course, here: Position, taken: Taken) -> tuple[Ar
     )
     approved, proposal, control = thaw(course.controller).update(here.control, attempt)
     proposal = as_numbers(proposal, here.clock.dtype)
-    new, old = (proposal, control), (here.proposal, here.control)
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    new: Any = jax.tree.structure((proposal, control))
+    if new != (old := jax.tree.structure((here.proposal, here.control))):
         raise TypeError(
             "`controller.update` must return a proposal and a state with the structure of those "
-            f"from `init`, {jax.tree.structure(old)}, but gave {jax.tree.structure(new)}."
+            f"from `init`, {old}, but gave {new}."
         )
     control = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), control, here.control)
     return jnp.asarray(approved, bool), proposal, control
@@ -230,7 +230,7 @@ def _arrive(plan: Plan, course: Course, state: State, taken: Taken, ys: Any) -> 
 
 
 def _with_inside(arrival: Arrival, inside: FastState) -> Arrival:
-    if inside.lookout is not None:
+    if inside.lookout is not None and inside.saved is not None:
         y, saved = select(
             inside.lookout.fired >= 0, (inside.v, inside.saved), (arrival.y, arrival.saved)
         )

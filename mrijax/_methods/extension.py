@@ -62,7 +62,7 @@ def extension_weights(table: CouplingTable, parts: tuple[int, ...]) -> np.ndarra
     columns = list_columns(table, parts) + [(part, table.stages - 1) for part in parts]
     conditions = _order_conditions(_slow_method(table)[list(parts)], table.order)
     # The early stages of MERK are of low order, and its last leg does without them.
-    last_forcing = list_legs(table, embedding=False)[-1].forcing.any(axis=0)
+    last_forcing = np.abs(list_legs(table, embedding=False)[-1].forcing).sum(axis=0) > 0
     accurate = last_forcing if table.family == "MERK" else np.ones_like(last_forcing)
     weights = np.zeros((table.order, len(columns)))
     for part in parts:

@@ -14,10 +14,13 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func, stablehlo
+from jax.extend.mlir.dialects import func as func_dialect
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from mrijax._runtime.hoisting import equations
+
+func: Any = func_dialect  # Its type stubs leave out the Python constructors.
 
 _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _SAFE = frozenset(
@@ -28,8 +31,8 @@ _SAFE = frozenset(
     sub tan tanh xor shift_left shift_right_logical shift_right_arithmetic
 
     bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
-    dynamic_update_slice empty empty2 gather iota optimization_barrier pad pvary reshape rev select_n
-    slice split squeeze stack stop_gradient tile transpose unstack
+    dynamic_update_slice empty empty2 gather iota optimization_barrier pad pvary reshape rev
+    select_n slice split squeeze stack stop_gradient tile transpose unstack
 
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit mrijax_member remat2
     checkpoint eval_jaxpr scan while
@@ -45,7 +48,8 @@ _LARGEST_ARITHMETIC = 2**15
 
 
 def _is_safe(equation: JaxprEqn) -> bool:
-    name, operands = equation.primitive.name, [v.aval for v in equation.invars]
+    name = equation.primitive.name
+    operands: list[Any] = [v.aval for v in equation.invars]
     size = max((prod(getattr(one, "shape", ())) for one in operands), default=0)
     if name in _REDUCTIONS:
         return size <= _LARGEST_REDUCTION

@@ -17,7 +17,7 @@ from mrijax._runtime.trees import count, select, while_loop
 Program = Callable[..., Sequence[Array]]
 
 _FEWEST_LANES = 64
-_MEMBERS_PER_LANE = 8
+_MEMBERS_PER_LANE = 12
 _REFILL_BELOW = 0.8  # of the lanes that were busy at the last refill
 
 

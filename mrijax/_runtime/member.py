@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, unmapped_aval
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from mrijax._runtime import layouts
@@ -89,11 +89,10 @@ def _together(program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any) ->
 
 def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool:
     """Whether the program multiplies by a large matrix, of one of these sizes if any are given."""
+    products = (one for one in equations(program) if one.primitive.name == "dot_general")
+    operands: list[Any] = [operand.aval for product in products for operand in product.invars]
     return any(
-        operand.aval.size >= _SHARED_MATRIX_SIZE and (sizes is None or operand.aval.size in sizes)
-        for equation in equations(program)
-        if equation.primitive.name == "dot_general"
-        for operand in equation.invars
+        x.size >= _SHARED_MATRIX_SIZE and (sizes is None or x.size in sizes) for x in operands
     )
 
 
@@ -135,7 +134,7 @@ def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
 def _result_types(*_: Any, program: ClosedJaxpr, axes: tuple[Axis, ...], **__: Any) -> Any:
     types = program.out_avals
     for axis in axes:
-        types = [jax.extend.core.unmapped_aval(axis.size, 0, one) for one in types]
+        types = [unmapped_aval(axis.size, 0, one) for one in types]
     return types, program.effects
 
 

@@ -28,7 +28,11 @@ _FIRST_SCALE = 2.0
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 1 / 8, 1e-3
 # The finer solve's error is at most this share of the difference, if it is 2.3 times the smaller.
 _ERROR_PER_DIFFERENCE = 0.75
+# Where the error does not follow the tolerance, as when steps alias an orbit, two solves may agree
+# by chance. Once a difference is this many times its forecast, they must agree that much better.
+_DOUBT = 4.0
 _MORE_STEPS = 1.15  # Two solves with much the same steps would agree on the same error.
+_AIM = 0.65
 _MOST_SOLVES = 12
 _OUT_OF_MEANS = (Status.MAX_STEPS, Status.MAX_FAST_STEPS, Status.TOLERANCE_TOO_SMALL)
 
@@ -46,6 +50,8 @@ class _Search(NamedTuple):
     best_setting: _Setting
     stats: Stats
     solves: Array
+    forecast: Array  # of the next difference, were errors in proportion to the tolerance
+    erratic: Array
 
 
 def solve_verified(
@@ -98,7 +104,14 @@ def _verify_checked(choices: Choices, model: Model, numbers: Numbers) -> Solutio
     differ = hoist(partial(_differences, model, layout), blank, blank)
     unknown = jnp.full_like(blank.ts, jnp.inf)
     search = _Search(
-        first.wanted, first, replace(blank, error=unknown), first, blank.stats, count(0)
+        first.wanted,
+        first,
+        replace(blank, error=unknown),
+        first,
+        blank.stats,
+        count(0),
+        scale * jnp.inf,
+        jnp.array(False),
     )
     advance = partial(_advance, *lax.stop_gradient((solver, differ)))
     search, _ = loop_per_member(lambda now, _: (advance(now), None), search, None)
@@ -141,13 +154,15 @@ def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     largest = jnp.fmax(jnp.fmax(at_saves, 0).max(), at_end)
     steps, earlier = (one.stats.steps.astype(largest.dtype) for one in (fine, coarse))
     refined = compared & (steps >= _MORE_STEPS * earlier)
-    error = jnp.where(refined | jnp.isnan(at_saves), _ERROR_PER_DIFFERENCE * at_saves, jnp.inf)
-    verified = fine.success & refined & (_ERROR_PER_DIFFERENCE * largest <= 1)
+    erratic = now.erratic | (largest > _DOUBT * now.forecast)
+    share = _ERROR_PER_DIFFERENCE * jnp.where(erratic, _DOUBT, jnp.ones_like(largest))
+    error = jnp.where(refined | jnp.isnan(at_saves), share * at_saves, jnp.inf)
+    verified = fine.success & refined & (share * largest <= 1)
 
     # Aim the next solve at the tolerance, as if errors were in proportion to it.
-    expected = _ERROR_PER_DIFFERENCE * largest * setting.scale / now.best_setting.scale
-    aimed = jnp.clip(0.5 / expected, _MOST_TIGHTENING, _LEAST_TIGHTENING)
-    scale = setting.scale * jnp.where(compared & jnp.isfinite(expected), aimed, _LEAST_TIGHTENING)
+    forecast = jnp.where(compared, largest * setting.scale / now.best_setting.scale, jnp.inf)
+    aimed = jnp.clip(_AIM / (share * forecast), _MOST_TIGHTENING, _LEAST_TIGHTENING)
+    scale = setting.scale * jnp.where(jnp.isfinite(forecast), aimed, _LEAST_TIGHTENING)
     mean_step = jnp.abs(fine.t_final - fine.ts[0]) / jnp.maximum(steps, 1)
     stuck = compared & ~refined & (mean_step > 0)
     max_step = jnp.where(stuck, jnp.minimum(setting.max_step, mean_step / 1.5), setting.max_step)
@@ -161,4 +176,4 @@ def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     best = replace(best, code=jnp.where(gave_up | spent, Status.NOT_VERIFIED.value, best.code))
     stats = jax.tree.map(jnp.add, now.stats, fine.stats)
     following = _Setting(scale, max_step, goes_on)
-    return _Search(goes_on, following, best, best_setting, stats, now.solves + 1)
+    return _Search(goes_on, following, best, best_setting, stats, now.solves + 1, forecast, erratic)

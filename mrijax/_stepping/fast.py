@@ -143,6 +143,8 @@ def solve_fast(
     def advance(now: FastState, ys: Any) -> tuple[FastState, Any]:
         new = attempt(pair, task, now)
         # The row of the next save is scratch until a step lands on it.
-        return new, None if ys is None else write_row(ys, now.saved, new.v.value)
+        return new, None if ys is None or now.saved is None else write_row(
+            ys, now.saved, new.v.value
+        )
 
     return loop_per_member(advance, state, ys, refill=True)

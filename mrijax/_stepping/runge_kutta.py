@@ -60,6 +60,10 @@ class RungeKutta:
         """Whether a step gives the first stage of the next."""
         return self.table.reuses_last_stage and not (self.advances_embedded or self.forgets_rate)
 
+    def blank_memory(self, v: Array) -> Memory | None:
+        """What an implicit pair's first step starts from."""
+        return None if self.newton is None else self.newton.blank(v)
+
     def rate(self, problem: ForcedProblem, tau: Array, v: Array) -> Array:
         """f_fast plus the forcing."""
 
@@ -143,8 +147,8 @@ class RungeKutta:
             work = work.plus(Work(fast_evals=root.evals, jacobian_evals=root.jacobians))
             return (rates, root.converged, root.memory, work), None
 
-        rows = (np.tril(table.A, -1), np.diag(table.A), table.c)
-        rows = (count(np.arange(1, table.stages)), *(jnp.asarray(x[1:], v.dtype) for x in rows))
+        columns = (np.tril(table.A, -1), np.diag(table.A), table.c)
+        rows = (count(np.arange(1, table.stages)), *(jnp.asarray(x[1:], v.dtype) for x in columns))
         rates = jnp.broadcast_to(first_rate, (table.stages, *v.shape))
         (rates, converged, memory, work), _ = lax.scan(
             lambda *both: varying(stage(*both)), varying((rates, wanted, memory, Work.none())), rows

@@ -87,8 +87,8 @@ class Stepper:
     def first_handover(self, y: Array, h: Any) -> Handover:
         """A handover with nothing in it but a fast step size, in units of tau."""
         stride = Stride(jnp.asarray(h, y.dtype), jnp.zeros((), y.dtype))
-        solvers = (self.newton, self.pair.newton)
-        return Handover(stride, *(solver and solver.blank(y) for solver in solvers))
+        slow_memory = None if self.newton is None else self.newton.blank(y)
+        return Handover(stride, slow_memory, self.pair.blank_memory(y))
 
     def step(self, request: Request, handover: Handover) -> Outcome:
         """Take the step, and estimate its slow and fast errors."""

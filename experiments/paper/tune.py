@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.paper import study, tables
+from experiments.paper import published, study, tables
 from experiments.paper.controllers import MULTIRATE
 from experiments.paper.parallel import on_every_core
 from experiments.paper.tables import Row
@@ -29,8 +29,18 @@ def held_out_suites() -> dict[str, Suite]:
         problems.forced_van_der_pol(damping=3.0),
     ]
     unseen = problems.brusselator_1d()
+    # The optimal search on 300 stiff equations is slow, so a published run is the baseline here.
+    published_runs = zip(
+        published.BRUSSELATOR_TOLERANCES,
+        published.BRUSSELATOR_SLOW_EVALS["ConstantConstant"],
+        published.BRUSSELATOR_FAST_EVALS["ConstantConstant"],
+        strict=True,
+    )
     cases = {
-        "Brusselator1D": [Case(unseen, tol, study.METHODS["ERK45a"]) for tol in tolerances],
+        "Brusselator1D": [
+            Case(unseen, tol, study.METHODS["ERK45a"], (slow, fast))
+            for tol, slow, fast in published_runs
+        ],
         "new parameters": [
             Case(problem, tol, method)
             for problem in variants
@@ -78,12 +88,12 @@ def main() -> None:
     suites = {"suite": suite, **held_out_suites()}
     rows = []
     for name in options.controllers:
-        published = MULTIRATE[name]()
-        neutral = with_gains(published, START)
-        found = {"paper": Tuned(published, np.nan, 0), "start": Tuned(neutral, np.nan, 0)}
+        default = MULTIRATE[name]()
+        neutral = with_gains(default, START)
+        found = {"paper": Tuned(default, np.nan, 0), "start": Tuned(neutral, np.nan, 0)}
         if name in options.mesh:
             checkpoint = options.results / f"mesh-{name}.json"
-            found["mesh"] = mesh_search(suite, published, checkpoint=checkpoint)
+            found["mesh"] = mesh_search(suite, default, checkpoint=checkpoint)
         found["Optax"] = tune(suite, controller=neutral, seed=options.seed)
         rows += [score(name, source, result, suites) for source, result in found.items()]
         tables.write(options.results / "tuning.csv", rows)

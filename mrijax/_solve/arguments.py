@@ -140,7 +140,7 @@ def controller_of(controller: Any, dtype: np.dtype) -> Controller:
     if isinstance(controller, type) or not isinstance(controller, Controller):
         raise TypeError(
             "`controller` must be an instance with `init` and `update`, such as "
-            f"`mrijax.Decoupled()`, but is {controller!r}."
+            f"`mrijax.HTol()`, but is {controller!r}."
         )
     getattr(controller, "_check", lambda: None)()
 

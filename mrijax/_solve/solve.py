@@ -58,7 +58,7 @@ def solve(
             for an `IMEX` term. A table with implicit stages treats a plain `f_slow` as implicit.
         fast_method: A name from `fast_method_names()` or a `ButcherTable`: "Tsitouras", or, under
             a controller with M sub-cycles, the pair of the method's order.
-        controller: What chooses the steps: `Decoupled()`.
+        controller: What chooses the steps: `HTol()`.
         norm: "rms", "l2", "max", or a function from a pytree like `y0` to a scalar. It is applied
             to |error| / (atol + rtol |y|).
         first_step: The first slow step, positive. By default it is estimated.

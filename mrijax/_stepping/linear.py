@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
-from mrijax._runtime.trees import count, read_row, varying
+from mrijax._runtime.trees import count, read_row, varying, when_any
 
 Map = Callable[[Array], Array]
 
@@ -60,15 +60,26 @@ def solve_matrix_free(
     # is preconditioned beforehand.
     target = precondition(vector)
     scale = jnp.maximum(jnp.abs(target).max(), jnp.finfo(vector.dtype).tiny)
-    unit, _ = gmres(
-        lambda x: precondition(apply(x)),
-        target / scale,
-        tol=reduction,
-        restart=_KRYLOV_SIZE,
-        maxiter=restarts,
-        solve_method="incremental",
+    target = target / scale
+
+    def operator(x: Array) -> Array:
+        return precondition(apply(x))
+
+    def improve(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        options = {"restart": _KRYLOV_SIZE, "maxiter": restarts, "solve_method": "incremental"}
+        solution, _ = gmres(operator, target, now[0], tol=reduction, **options)
+        return solution, target - operator(solution)
+
+    # A good preconditioner needs one iteration, and that needs no Krylov basis, which on a large
+    # state takes longer to fill and read than the iteration does.
+    image = operator(target)
+    length = (image * target).sum() / jnp.maximum(
+        (image * image).sum(), jnp.finfo(scale.dtype).tiny
     )
-    return scale * unit, target - precondition(apply(scale * unit))
+    residual = target - length * image
+    unsolved = (residual * residual).sum() > reduction**2 * (target * target).sum()
+    solution, residual = when_any(unsolved, improve, (length * target, residual))
+    return scale * solution, scale * residual
 
 
 def solve_accurately(apply: Map, vector: Array, precondition: Map | None) -> Array:

@@ -5,7 +5,7 @@ The means are over the results stored in https://github.com/fishac/AdaptiveHMCon
 those counts come from repeating the authors' procedure.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Means(NamedTuple):
@@ -38,7 +38,7 @@ STRATEGY_MEANS = {
 }
 
 # The k1 and k2 with which the strategies were compared, before the final tuning.
-STRATEGY_GAINS = {
+STRATEGY_GAINS: dict[str, tuple[Any, Any]] = {
     "ConstantConstant": (0.46, 0.56),
     "LinearLinear": ((0.70, 0.50), (0.98, 0.96)),
     "PIMR": ((0.08, 0.82), (0.14, 1.00)),

@@ -52,7 +52,7 @@ def integrate_accurately(
                     f"No reference solution could be computed: {failure}. Check that the solution "
                     "stays finite, shorten ts, or give the Problem a closed form as exact."
                 ) from None
-        return jax.tree.map(np.asarray, jax.vmap(unravel)(rows))
+        return jax.tree.map(np.asarray, jax.vmap(unravel)(jnp.asarray(rows)))
 
 
 def _integrate(

@@ -100,7 +100,7 @@ def _reference(
     def combine(weights: Any, slopes: list[Array]) -> Any:
         return sum(float(w) * k for w, k in zip(weights, slopes, strict=False) if w)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         t, y, h, attempts = state
         h = jnp.minimum(h, end - t)
         slopes: list[Array] = []

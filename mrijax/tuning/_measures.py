@@ -103,7 +103,7 @@ def relative_error(ys: Any, reference: Any, kind: str = "spectral") -> np.ndarra
 def _as_matrices(ys: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
     """The errors, of shape (*batch, times, size), and the true states, (times, size)."""
     errors, truths = [], []
-    structure = jax.tree.structure(reference)
+    structure: Any = jax.tree.structure(reference)
     for y, truth in zip(structure.flatten_up_to(ys), jax.tree.leaves(reference), strict=True):
         y, truth = np.asarray(y), np.asarray(truth) + np.float64(0)
         if truth.ndim == 0 or y.shape[-truth.ndim :] != truth.shape:

@@ -71,7 +71,7 @@ def mesh_search(
 
 def _mesh(centre: list[int], half_width: int, spacing: int) -> np.ndarray:
     """The points of one mesh as rows, nearest the centre first, where the best are likeliest."""
-    axes = [np.arange(c - half_width, c + half_width + 1, spacing, np.int16) for c in centre]
+    axes = [np.arange(c - half_width, c + half_width + 1, spacing, dtype=np.int16) for c in centre]
     axes = [axis[(axis >= 0) & (axis <= DIVISIONS)] for axis in axes]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(centre))
     distances = ((points - np.array(centre, np.int16)) ** 2).sum(axis=1)

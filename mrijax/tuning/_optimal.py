@@ -89,7 +89,8 @@ def optimal_steps(
         )
     search = functools.partial(largest_steps, problem.f_slow, problem.f_fast, method)
     y = jax.tree.map(lambda leaf: np.asarray(np.asarray(leaf) + np.float64(0)), problem.y0)
-    lengths, ratios = [], []
+    lengths: list[float] = []
+    ratios: list[int] = []
     with jax.enable_x64(True):
         while abs(end - t) > smallest:
             if len(lengths) >= max_steps:
@@ -142,8 +143,8 @@ def _step_cost(method: Any) -> _StepCost:
             f"The optimal search counts the cost of MRI-GARK methods, and method={table.name!r} "
             f"is {table.family}. Use one such as 'ERK45a', or give the Case a baseline of your own."
         )
-    coupling = table.omega if table.gamma is None else table.gamma
-    implicit = np.diagonal(coupling, axis1=1, axis2=2).any(axis=0)
+    coupling: Any = table.omega if table.gamma is None else table.gamma
+    implicit = np.atleast_1d(np.diagonal(coupling, axis1=1, axis2=2).any(axis=0))
     # The paper's tables follow a final implicit stage with a trivial one, at one more evaluation.
     slow = table.stages - 1 + int(implicit.sum()) + int(implicit[-1])
     substeps = np.ceil(np.outer(np.arange(MAX_RATIO + 1), np.diff(table.c)) - 1e-9).sum(axis=1)

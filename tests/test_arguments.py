@@ -52,6 +52,7 @@ def test_bad_options(options, message):
     ("f", "message"),
     [
         (None, "`f_fast` must be a function"),
+        (lambda t, y: y, r"`f_fast` must be a function of \(t, y, args\)"),
         (lambda t, y, args: y[:1], r"`f_fast` returned shape \(1,\) where `y0` has \(2,\)"),
         (lambda t, y, args: {"y": y}, "`f_fast` must return a pytree like `y0`"),
         (lambda t, y, args: y.astype(complex), "Make `y0` complex"),

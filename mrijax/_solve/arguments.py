@@ -3,6 +3,7 @@
 A value that is known raises here. One that is traced cannot, and becomes a status in `refusal`.
 """
 
+import inspect
 from typing import Any
 
 import jax
@@ -178,6 +179,16 @@ def method_of(method: Any, f_slow: Any, needs_embedding: bool) -> CouplingTable:
     )
 
 
+def _takes_three_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(None, None, None)
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function need not tell.
+        pass
+    return True
+
+
 def model_of(table: CouplingTable, f_slow: Any, f_fast: Any, args: Any, **options: Any) -> Model:
     """The arguments that define the equation, checked and ready to pass through `jit`."""
     explicit, implicit = (f_slow, None) if table.gamma is None else (None, f_slow)
@@ -186,7 +197,7 @@ def model_of(table: CouplingTable, f_slow: Any, f_fast: Any, args: Any, **option
     functions = [("f_slow", f) for f in (f_slow if isinstance(f_slow, IMEX) else [f_slow])]
     functions += [("f_fast", f_fast)] + [("event", f) for f in [options["event"]] if f is not None]
     for name, function in functions:
-        if not callable(function):
+        if not _takes_three_arguments(function):
             raise TypeError(f"`{name}` must be a function of (t, y, args), but is {function!r}.")
     if not callable(options["norm"]) and not (
         isinstance(options["norm"], str) and options["norm"] in NORMS

@@ -65,7 +65,8 @@ class Layout:
         except (TypeError, ValueError):
             raise TypeError(
                 f"`{name}` must return a pytree like `y0`, {self.structure}, "
-                f"but returned {jax.tree.structure(tree)}."
+                f"but returned {jax.tree.structure(tree)}. A list is a pytree too: to make it one "
+                "array, pass `jnp.array(y0)`."
             ) from None
         for leaf, shape, is_complex in zip(leaves, self.shapes, self.complex, strict=True):
             if leaf.shape != shape:

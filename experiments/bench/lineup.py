@@ -17,8 +17,8 @@ MRIJAX: dict[str, list[dict[str, Any]]] = {
 }
 # The same for the gradient, on the workloads that have that row.
 MRIJAX_GRADIENT: dict[str, list[dict[str, Any]]] = {
-    "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"}],
-    "kpr": [{"method": "ERK45a", "fast_method": "Tsitouras"}],
+    "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"} | ON_SAVES],
+    "kpr": [{"method": "ERK45a", "fast_method": "Dormand-Prince"} | ON_SAVES],
 }
 
 TSIT5, DOPRI8, KENCARP4 = ({"solver": name} for name in ("Tsit5", "Dopri8", "KenCarp4"))

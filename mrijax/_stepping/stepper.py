@@ -249,7 +249,7 @@ def _store(slopes: Array, column: Array, slope: Array) -> Array:
 
 
 # Without the checkpoint, reverse mode would keep a copy of the term's weights for every leg.
-@jax.checkpoint
+@partial(jax.checkpoint, policy=jax.checkpoint_policies.dots_saveable)
 def _evaluate(term: Any, needed: Array, t: Array, y: Array, slopes: Array, column: Array) -> Array:
     return when(needed, lambda: write_row(slopes, column, term(t, y)), slopes)
 

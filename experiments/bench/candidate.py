@@ -12,6 +12,7 @@ from experiments.workloads import Workload
 # (y0, args, ts, tolerance) to (values, slow evaluations), for one member or for all of them.
 Solver = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
 MEMBER_AXES = (0, 0, None, None)
+ENSEMBLE_OPTIONS = ("schedule", "chunk_size", "lanes")
 
 
 class Candidate(NamedTuple):
@@ -26,10 +27,15 @@ class Candidate(NamedTuple):
     def settings(self) -> str:
         """The settings, as the table shows them."""
         words = [
-            value if isinstance(value, str) else f"{name}={value}"
+            value if isinstance(value, str) and name != "stops" else f"{name}={value}"
             for name, value in self.options.items()
         ]
         return ", ".join(filter(None, [*words, self.schedule]))
+
+    def under(self, schedule: str) -> "Candidate":
+        """The same solve under plain JAX."""
+        options = {k: v for k, v in self.options.items() if k not in ENSEMBLE_OPTIONS}
+        return self._replace(options=options, schedule=schedule)
 
     def build(self, workload: Workload) -> Solver:
         """The ensemble's solver. Only now is the library imported, since it may be missing."""

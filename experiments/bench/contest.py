@@ -61,7 +61,7 @@ class Contest:
         self._race("default", [Candidate("mrijax", {}, "ensemble")])
         if "vmap" in self.solvers:
             ours = self.rows["mrijax"]
-            plain = ours.candidate._replace(schedule="vmap")
+            plain = ours.candidate.under("vmap")
             self.rows["vmap"] = self._measure(plain, ours.grid_index)
         if name in lineup.DIFFRAX_GRADIENT_WORKLOADS and (peer := self.rows.get("diffrax")):
             candidates = lineup.diffrax_gradient_candidates(peer.candidate)

@@ -5,20 +5,21 @@ from typing import Any
 
 from experiments.bench.candidate import Candidate
 
-# Options of `mrijax.solve`. Where a workload has several entries, all are timed.
+# Options of `solve` and `ensemble`. Where a workload has several entries, all are timed.
 # `"stops": "ts"` ends steps on the saves, which spares the fast pass that finds them inside a step.
 ON_SAVES = {"stops": "ts"}
+KPR = {"method": "ERK45a", "fast_method": "Dormand-Prince"} | ON_SAVES
 MRIJAX: dict[str, list[dict[str, Any]]] = {
     "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"}],
     "planets": [{"method": "ERK45a", "fast_method": "Prince-Dormand"} | ON_SAVES],
     "network": [{"method": "ERK45a", "fast_method": "Bogacki-Shampine"} | ON_SAVES],
     "brusselator": [{"method": "MERK43", "fast_method": "Tsitouras"} | ON_SAVES],
-    "kpr": [{"method": "ERK45a", "fast_method": "Dormand-Prince"} | ON_SAVES],
+    "kpr": [KPR, KPR | {"schedule": "lockstep", "chunk_size": 256, "lanes": 256}],
 }
 # The same for the gradient, on the workloads that have that row.
 MRIJAX_GRADIENT: dict[str, list[dict[str, Any]]] = {
     "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"} | ON_SAVES],
-    "kpr": [{"method": "ERK45a", "fast_method": "Dormand-Prince"} | ON_SAVES],
+    "kpr": [KPR],
 }
 
 TSIT5, DOPRI8, KENCARP4 = ({"solver": name} for name in ("Tsit5", "Dopri8", "KenCarp4"))

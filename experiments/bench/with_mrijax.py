@@ -5,7 +5,14 @@ from typing import Any
 import jax
 
 import mrijax
-from experiments.bench.candidate import MEMBER_AXES, Candidate, Solver, batched, differentiated
+from experiments.bench.candidate import (
+    ENSEMBLE_OPTIONS,
+    MEMBER_AXES,
+    Candidate,
+    Solver,
+    batched,
+    differentiated,
+)
 from experiments.workloads import Workload
 
 
@@ -27,9 +34,11 @@ def member_solver(workload: Workload, **options: Any) -> Solver:
 
 def build(candidate: Candidate, workload: Workload) -> Solver:
     """The ensemble solve, or its gradient."""
-    member = member_solver(workload, **candidate.options)
+    options = dict(candidate.options)
+    layout = {name: options.pop(name) for name in ENSEMBLE_OPTIONS if name in options}
+    member = member_solver(workload, **options)
     if candidate.gradient:
         member = differentiated(member)
     if candidate.schedule == "ensemble":
-        return mrijax.ensemble(member, in_axes=MEMBER_AXES)
+        return mrijax.ensemble(member, in_axes=MEMBER_AXES, **layout)
     return batched(member, candidate.schedule)

@@ -24,15 +24,15 @@ from mrijax._solve.norm import scaled_norm
 from mrijax._solve.solution import Solution, Stats
 from mrijax._solve.solve import solve
 
-_FIRST_SCALE = 2.0
-_LEAST_TIGHTENING, _MOST_TIGHTENING = 1 / 8, 1e-3
+_FIRST_SCALE = 16.0  # A loose first solve is cheap, and tells how far to tighten.
+_LEAST_TIGHTENING, _MOST_TIGHTENING = 1 / 6, 1e-3
 # The finer solve's error is at most this share of the difference, if it is 2.3 times the smaller.
 _ERROR_PER_DIFFERENCE = 0.75
 # Where the error does not follow the tolerance, as when steps alias an orbit, two solves may agree
 # by chance. Once a difference is this many times its forecast, they must agree that much better.
 _DOUBT = 4.0
 _MORE_STEPS = 1.15  # Two solves with much the same steps would agree on the same error.
-_AIM = 0.65
+_AIM = 0.6
 _MOST_SOLVES = 12
 _OUT_OF_MEANS = (Status.MAX_STEPS, Status.MAX_FAST_STEPS, Status.TOLERANCE_TOO_SMALL)
 
@@ -150,7 +150,8 @@ def _differences(
 def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     """Solve once more, judge the result by the last, and choose the next setting."""
     setting, coarse, fine = now.setting, now.best, solver(now.setting)
-    compared, (at_saves, at_end) = now.solves > 0, differ(replace(coarse, error=None), fine)
+    compared = (now.solves > 0) & coarse.success
+    at_saves, at_end = differ(replace(coarse, error=None), fine)
     largest = jnp.fmax(jnp.fmax(at_saves, 0).max(), at_end)
     steps, earlier = (one.stats.steps.astype(largest.dtype) for one in (fine, coarse))
     refined = compared & (steps >= _MORE_STEPS * earlier)
@@ -166,7 +167,8 @@ def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     mean_step = jnp.abs(fine.t_final - fine.ts[0]) / jnp.maximum(steps, 1)
     stuck = compared & ~refined & (mean_step > 0)
     max_step = jnp.where(stuck, jnp.minimum(setting.max_step, mean_step / 1.5), setting.max_step)
-    goes_on = fine.success & ~verified & (now.solves + 1 < _MOST_SOLVES)
+    # The first solve is looser than was asked, so its failure settles nothing.
+    goes_on = (fine.success | (now.solves == 0)) & ~verified & (now.solves + 1 < _MOST_SOLVES)
 
     spent = compared & jnp.stack([fine.code == code.value for code in _OUT_OF_MEANS]).any()
     best, best_setting = select(

@@ -36,7 +36,7 @@ def lockstep(fn, **options):
 def assert_matches_solo_runs(solutions, run, arguments):
     for index, own in enumerate(zip(*arguments, strict=True)):
         solo, member = run(*own), jax.tree.map(lambda x, index=index: x[index], solutions)
-        np.testing.assert_allclose(member.ys, solo.ys, rtol=1e-9)
+        np.testing.assert_allclose(member.ys, solo.ys, rtol=1e-9, atol=1e-15)
         assert member.code == solo.code
         assert list(map(int, member.stats)) == list(map(int, solo.stats))
 

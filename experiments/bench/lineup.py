@@ -32,7 +32,8 @@ DIFFRAX = {
     "kpr": [TSIT5, DOPRI8],
 }
 DIFFRAX_GRADIENT_WORKLOADS = ("hybrid",)
-DIFFRAX_ADJOINTS = ("backsolve", "checkpointed")
+# "checkpointed", its default, also works here, but a full search with it takes many minutes.
+DIFFRAX_ADJOINTS = ("backsolve",)
 
 # The right-hand sides of the large workloads exist only in JAX.
 MRISTEP_WORKLOADS = ("brusselator", "kpr")

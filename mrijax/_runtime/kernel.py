@@ -79,7 +79,9 @@ def lower_as_one_kernel(context: Any, function: Callable[..., Any], *arguments: 
     results = list(mlir.lower_fun(jax.jit(function))(context, *arguments))
     owners = [result.owner for result in results if isinstance(result.owner, func.CallOp)]
     call = next((one for one in owners if not any(x in arguments for x in one.results)), None)
-    if call is None or not call.operands:
+    # On several devices JAX 0.10 takes the tuple apart again, so there it gets no hint.
+    sharded = getattr(context.module_context.axis_context, "num_devices", None) != 1
+    if call is None or not call.operands or (sharded and jax.__version_info__ < (0, 12)):
         return results
     module, types = context.module_context, [result.type for result in call.results]
     packed = stablehlo.tuple(list(call.operands))

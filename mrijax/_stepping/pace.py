@@ -86,7 +86,7 @@ class Adaptive(NamedTuple):
 Pace = SubCycles | Adaptive
 
 # A float's bits, read as an integer, are its logarithm to within 0.09. That is close enough for a
-# step size, and on a small state the exact functions take a fifth of the step's time.
+# step size, and keeps two library calls out of every fast step.
 _BITS_PER_OCTAVE, _BITS_OF_ONE = 2**23, 127 * 2**23
 
 

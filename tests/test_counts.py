@@ -19,8 +19,9 @@ from mrijax.problems import kpr
         {"method": "ERK33", "controller": mrijax.PIMR(fast_error="SA-max")},
         {"method": "IRK21a", "controller": mrijax.ConstantConstant(fast_error="FS")},
         {"method": "IMEX-MRI-SR32", "fast_method": "ESDIRK32"},
+        {"fast_method": "Stabilised-4"},
     ],
-    ids=["default", "MERK", "SA", "FS", "implicit"],
+    ids=["default", "MERK", "SA", "FS", "implicit", "stabilised"],
 )
 def test_stats_match_counted_calls(options):
     problem, calls = kpr(), Counter()

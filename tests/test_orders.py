@@ -57,6 +57,8 @@ FAST_ORDERS = {
     "Verner-8-stage": (6, 5),
     "Verner-9-stage": (6, 5),
     "Prince-Dormand": (8, 7),
+    "Stabilised-3": (3, 2),
+    "Stabilised-4": (4, 3),
     "ESDIRK32": (3, 2),
     "ESDIRK43": (4, 3),
 }

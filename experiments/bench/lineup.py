@@ -12,8 +12,8 @@ KPR = {"method": "ERK45a", "fast_method": "Dormand-Prince"} | ON_SAVES
 MRIJAX: dict[str, list[dict[str, Any]]] = {
     "hybrid": [{"method": "ERK45a", "fast_method": "Prince-Dormand"}],
     "planets": [{"method": "ERK45a", "fast_method": "Prince-Dormand"} | ON_SAVES],
-    "network": [{"method": "ERK45a", "fast_method": "Bogacki-Shampine"} | ON_SAVES],
-    "brusselator": [{"method": "MERK43", "fast_method": "Tsitouras"} | ON_SAVES],
+    "network": [{"method": "ERK45a", "fast_method": "Stabilised-3"} | ON_SAVES],
+    "brusselator": [{"method": "MERK43", "fast_method": "Stabilised-4"} | ON_SAVES],
     "kpr": [KPR, KPR | {"schedule": "lockstep", "chunk_size": 256, "lanes": 256}],
 }
 # The same for the gradient, on the workloads that have that row.

@@ -10,7 +10,6 @@ from mrijax._loop.status import Status, first_that_holds
 from mrijax._runtime.partition import thaw
 from mrijax._runtime.trees import count, write_row
 from mrijax._stepping.equation import Sum, Work
-from mrijax._stepping.pace import Stride
 
 
 def estimate_first_step(plan: Plan, course: Course, y: Array, slope: Array) -> Array:
@@ -48,7 +47,7 @@ def start(
     position = position._replace(
         proposal=proposal,
         control=jax.tree.map(jnp.asarray, control),
-        stride=Stride(proposal.step / 10, zero),
+        stride=plan.stepper.first_handover(y, proposal.step / 10).stride,
     )
 
     finite = jnp.stack([jnp.isfinite(slope).all() for slope in state.slopes]).all()

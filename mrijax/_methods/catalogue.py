@@ -27,6 +27,8 @@ _ALIASES = {
     "tsit5": "tsitouras",
     "dopri5": "dormandprince",
     "dopri8": "princedormand",
+    "stabilized3": "stabilised3",
+    "stabilized4": "stabilised4",
     "esdirk32": "esdirk324l2sa",
     "esdirk43": "esdirk436l2sa",
 }
@@ -57,7 +59,7 @@ def _coupling_tables() -> dict[str, CouplingTable]:
 
 @cache
 def _butcher_tables() -> dict[str, ButcherTable]:
-    return _load(ButcherTable, "butcher")
+    return _load(ButcherTable, "butcher") | _load(ButcherTable, "stabilised")
 
 
 def _key(name: str) -> str:

@@ -11,7 +11,8 @@ from mrijax._runtime.trees import count, select, write_row
 from mrijax._stepping.equation import Fault, Sum, Work, fault_if
 from mrijax._stepping.newton import Memory
 from mrijax._stepping.pace import Adaptive, Pace, Stride
-from mrijax._stepping.runge_kutta import ForcedProblem, RungeKutta
+from mrijax._stepping.runge_kutta import ForcedProblem, RungeKutta, Trial
+from mrijax._stepping.stiffness import PROBE_EVALUATIONS
 from mrijax._stepping.watch import Lookout, Saves
 
 
@@ -100,6 +101,8 @@ def attempt(
     order = pair.table.embedded_order
     accepted, stride, fault = task.pace.judge(state.stride, tau, end - tau, error, order)
     fault = fault_if((fault != 0) & ~trial.converged, Fault.NEWTON) | fault * count(trial.converged)
+    if stride.stiffness is not None and isinstance(task.pace, Adaptive):
+        stride, trial = _keep_stable(pair, task, state, end - tau, trial, ~accepted, stride)
 
     lookout, going = state.lookout, jnp.array(True)
     if lookout is not None and equation.event is not None:
@@ -133,6 +136,26 @@ def attempt(
     spent = state.work.fast_steps + state.work.rejected_fast_steps >= task.budget
     fault = fault_if(state.running & spent, Fault.FAST_BUDGET, fault)
     return state._replace(running=state.running & (fault == 0), fault=fault)
+
+
+def _keep_stable(
+    pair: RungeKutta,
+    task: FastTask,
+    state: FastState,
+    h: Array,
+    trial: Trial,
+    rejected: Array,
+    stride: Stride,
+) -> tuple[Stride, Trial]:
+    """The stride within a stabilised pair's interval, and the trial with what that cost."""
+    assert stride.stiffness is not None
+    problem, interval, rejected = task.problem, pair.stability_interval, rejected & state.running
+    known = stride.stiffness.review(
+        problem, interval, state.tau, h, state.v.value, trial.error, rejected
+    )
+    following = known.limit(stride.h, h, rejected, problem.frame.step)
+    work = trial.work.plus(Work(fast_evals=PROBE_EVALUATIONS * count(rejected)))
+    return stride._replace(h=following, stiffness=known), trial._replace(work=work)
 
 
 def solve_fast(

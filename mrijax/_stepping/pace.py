@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._stepping.equation import Fault, fault_if
+from mrijax._stepping.stiffness import Stiffness
 
 ERROR_FLOOR = 1e-6  # Fish and Reynolds floor every estimate here.
 
@@ -24,6 +25,7 @@ class Stride(NamedTuple):
 
     h: Array
     log_error: Array  # of the last accepted step, to base 2
+    stiffness: Stiffness | None  # for a stabilised pair
 
 
 class SubCycles(NamedTuple):
@@ -72,6 +74,7 @@ class Adaptive(NamedTuple):
         new = Stride(
             jnp.where(cut_short, stride.h, jnp.minimum(wish, jnp.minimum(_GROW * stride.h, 1))),
             jnp.where(accepted & ~cut_short, jnp.maximum(log_error, -7), stride.log_error),
+            stride.stiffness,
         )
         precision = jnp.finfo(tau.dtype)
         stuck = new.h < 4 * precision.eps * jnp.maximum(tau, precision.eps)

@@ -1,6 +1,7 @@
 """One step of an embedded Runge-Kutta pair on the forced fast problem."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -59,6 +60,22 @@ class RungeKutta:
     def carries_rate(self) -> bool:
         """Whether a step gives the first stage of the next."""
         return self.table.reuses_last_stage and not (self.advances_embedded or self.forgets_rate)
+
+    @cached_property
+    def stability_interval(self) -> float:
+        """The largest h k, to within 0.1%, up to which steps on y' = -k y do not grow."""
+        table = self.table
+        z = -np.geomspace(0.01, 2 * table.stages**2, 20_000)
+        stages = np.zeros((table.stages, len(z)))
+        for i, row in enumerate(table.A):
+            stages[i] = (1 + z * (row @ stages)) / (1 - z * row[i])
+        grows = np.abs(1 + z * (table.b @ stages)) > 1
+        return float(-z[max(grows.argmax() - 1, 0)]) if grows.any() else np.inf
+
+    @property
+    def stabilised(self) -> bool:
+        """Whether the pair is explicit, and spends its stages on a long stability interval."""
+        return self.newton is None and self.stability_interval > 1.1 * self.table.stages
 
     def blank_memory(self, v: Array) -> Memory | None:
         """What an implicit pair's first step starts from."""

@@ -19,6 +19,7 @@ from mrijax._stepping.fast_error import Strategy
 from mrijax._stepping.newton import Memory, StageSolver
 from mrijax._stepping.pace import Pace, Stride
 from mrijax._stepping.runge_kutta import ForcedProblem, RungeKutta
+from mrijax._stepping.stiffness import Stiffness
 from mrijax._stepping.watch import Lookout, Saves
 
 
@@ -86,7 +87,9 @@ class Stepper:
 
     def first_handover(self, y: Array, h: Any) -> Handover:
         """A handover with nothing in it but a fast step size, in units of tau."""
-        stride = Stride(jnp.asarray(h, y.dtype), jnp.zeros((), y.dtype))
+        zero = jnp.zeros((), y.dtype)
+        stiffness = Stiffness(zero, zero) if self.pair.stabilised else None
+        stride = Stride(jnp.asarray(h, y.dtype), zero, stiffness)
         slow_memory = None if self.newton is None else self.newton.blank(y)
         return Handover(stride, slow_memory, self.pair.blank_memory(y))
 

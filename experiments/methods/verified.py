@@ -85,15 +85,17 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.methods.verified", description=__doc__)
     suites = ["paper", *TARGET_ERRORS]
     parser.add_argument("--suites", nargs="+", choices=suites, default=suites)
+    parser.add_argument("--seed", type=int, default=0, help="of the workloads")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    chosen = parser.parse_args().suites
     print("| Cases | Verified | Wrongly | Worst true error | Slow cost | Fast cost |")
     print("|---|---|---|---|---|---|")
-    for name in chosen:
+    for name in options.suites:
         if name == "paper":
             print(row("The paper's", list(paper_cases())), flush=True)
         else:
-            workload, reference = Case(name).build(), load_reference(Case(name)).values
+            case = Case(name, options.seed)
+            workload, reference = case.build(), load_reference(case).values
             outcomes = judge(workload, (workload.y0, workload.args), reference, (1e-4, 1e-6), None)
             print(row(name, list(outcomes)), flush=True)
 

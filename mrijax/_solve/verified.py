@@ -24,15 +24,15 @@ from mrijax._solve.norm import scaled_norm
 from mrijax._solve.solution import Solution, Stats
 from mrijax._solve.solve import solve
 
-_FIRST_SCALE = 16.0  # A loose first solve is cheap, and tells how far to tighten.
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 1 / 6, 1e-3
 # The finer solve's error is at most this share of the difference, if it is 2.3 times the smaller.
 _ERROR_PER_DIFFERENCE = 0.75
+_FIRST_ERROR_PER_DIFFERENCE = 1.0  # Two solves cannot show that the error falls at all.
 # Where the error does not follow the tolerance, as when steps alias an orbit, two solves may agree
-# by chance. Once a difference is this many times its forecast, they must agree that much better.
-_DOUBT = 4.0
+# by chance. Once a difference is this many times its forecast, they must agree better.
+_SURPRISE, _ERRATIC_ERROR_PER_DIFFERENCE = 4.0, 2.25
 _MORE_STEPS = 1.15  # Two solves with much the same steps would agree on the same error.
-_AIM = 0.6
+_AIM = 0.45
 _MOST_SOLVES = 12
 _OUT_OF_MEANS = (Status.MAX_STEPS, Status.MAX_FAST_STEPS, Status.TOLERANCE_TOO_SMALL)
 
@@ -59,9 +59,10 @@ def solve_verified(
 ) -> Solution:
     """Like `solve`, with `rtol` and `atol` bounding the estimated global error at every save.
 
-    It solves at ever tighter tolerances until two solves agree, and returns the finer one. That
-    is an estimate, not a proof: a feature of f that every solve steps over goes unseen. An event's
-    time is held to `atol + rtol |t - ts[0]|`. The step limits apply to each solve.
+    It solves at these tolerances, then at ever tighter ones until two solves agree, and returns
+    the finer one. That is an estimate, not a proof: a feature of f that every solve steps over
+    goes unseen. An event's time is held to `atol + rtol |t - ts[0]|`. The step limits apply to
+    each solve.
 
     Args:
         **options: Those of `solve`. The controller must be adaptive.
@@ -96,7 +97,8 @@ def _verify_checked(choices: Choices, model: Model, numbers: Numbers) -> Solutio
         tightened = model._replace(rtol=rtol, atol=atol)
         return solve_checked(choices, tightened, numbers._replace(limits=limits))
 
-    scale = jnp.asarray(_FIRST_SCALE, choices.dtype)
+    # A looser start would be cheaper, but coarse solves too often agree on the same error.
+    scale = jnp.ones((), choices.dtype)
     first = varying(_Setting(scale, lax.stop_gradient(numbers.limits.max_step), jnp.array(True)))
     solver = hoist(solve_at, first)
     blank = varying(jax.tree.map(jnp.zeros_like, jax.eval_shape(solver, first)))
@@ -150,25 +152,25 @@ def _differences(
 def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     """Solve once more, judge the result by the last, and choose the next setting."""
     setting, coarse, fine = now.setting, now.best, solver(now.setting)
-    compared = (now.solves > 0) & coarse.success
+    compared = now.solves > 0
     at_saves, at_end = differ(replace(coarse, error=None), fine)
     largest = jnp.fmax(jnp.fmax(at_saves, 0).max(), at_end)
     steps, earlier = (one.stats.steps.astype(largest.dtype) for one in (fine, coarse))
     refined = compared & (steps >= _MORE_STEPS * earlier)
-    erratic = now.erratic | (largest > _DOUBT * now.forecast)
-    share = _ERROR_PER_DIFFERENCE * jnp.where(erratic, _DOUBT, jnp.ones_like(largest))
+    erratic = now.erratic | (largest > _SURPRISE * now.forecast)
+    later_share = jnp.where(erratic, _ERRATIC_ERROR_PER_DIFFERENCE, _ERROR_PER_DIFFERENCE)
+    share = jnp.where(now.solves > 1, later_share, _FIRST_ERROR_PER_DIFFERENCE)
     error = jnp.where(refined | jnp.isnan(at_saves), share * at_saves, jnp.inf)
     verified = fine.success & refined & (share * largest <= 1)
 
     # Aim the next solve at the tolerance, as if errors were in proportion to it.
     forecast = jnp.where(compared, largest * setting.scale / now.best_setting.scale, jnp.inf)
-    aimed = jnp.clip(_AIM / (share * forecast), _MOST_TIGHTENING, _LEAST_TIGHTENING)
+    aimed = jnp.clip(_AIM / (later_share * forecast), _MOST_TIGHTENING, _LEAST_TIGHTENING)
     scale = setting.scale * jnp.where(jnp.isfinite(forecast), aimed, _LEAST_TIGHTENING)
     mean_step = jnp.abs(fine.t_final - fine.ts[0]) / jnp.maximum(steps, 1)
     stuck = compared & ~refined & (mean_step > 0)
     max_step = jnp.where(stuck, jnp.minimum(setting.max_step, mean_step / 1.5), setting.max_step)
-    # The first solve is looser than was asked, so its failure settles nothing.
-    goes_on = (fine.success | (now.solves == 0)) & ~verified & (now.solves + 1 < _MOST_SOLVES)
+    goes_on = fine.success & ~verified & (now.solves + 1 < _MOST_SOLVES)
 
     spent = compared & jnp.stack([fine.code == code.value for code in _OUT_OF_MEANS]).any()
     best, best_setting = select(

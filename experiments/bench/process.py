@@ -20,16 +20,23 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0))
 
 
-def run_pinned(function: Callable[..., T], *arguments: Any, cores: int = 1) -> T:
-    """Call `function` in a new process that sees only `cores` cores."""
+def start_pinned(*cores: int) -> ProcessPoolExecutor:
+    """A new process that sees only these cores. They count from the last one allowed, as 0."""
     allowed = os.sched_getaffinity(0)
     # The child inherits the affinity, so it is pinned before any library counts the cores.
-    os.sched_setaffinity(0, sorted(allowed)[-cores:])
+    os.sched_setaffinity(0, [sorted(allowed)[-1 - core] for core in cores])
     try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments).result()
+        process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        process.submit(os.getpid).result()  # It starts at its first task.
+        return process
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def run_pinned(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` in a new process that sees only one core."""
+    with start_pinned(0) as process:
+        return process.submit(function, *arguments).result()
 
 
 def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float, float]:

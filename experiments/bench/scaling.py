@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import mrijax
-from experiments.bench import diffusion, lineup
+from experiments.bench import diffusion
 from experiments.bench.candidate import MEMBER_AXES
 from experiments.bench.case import RESULTS, TARGET_ERRORS, Case, loss
+from experiments.bench.cores import compare_cores
 from experiments.bench.lockstep import count_lanes
 from experiments.bench.markdown import Table, markdown_table
-from experiments.bench.measure import NO_SPAN, measure
+from experiments.bench.measure import NO_SPAN
 from experiments.bench.process import (
     available_cores,
     device_name,
@@ -35,8 +36,6 @@ from experiments.workloads import error
 CHUNK_SIZE, CHUNKED_TOLERANCE = 4096, 1e-4
 CHECKED_MEMBERS = 64
 SMALL_WORKLOADS = ("brusselator", "kpr")
-# These are also timed under plain JAX, on two cores.
-PLAIN_WORKLOADS = ("hybrid", "kpr")
 # The tables with the fewest and the most stages.
 FAMILIES = {
     "explicit MRI-GARK": ("MRI-GARK-Forward-Euler", "MRI-GARK-ERK45a"),
@@ -93,21 +92,10 @@ def stages(options: Options) -> Table:
 
 
 def cores(options: Options) -> Table:
-    """The benchmark's `ensemble` on one core and on two, and the same solve under plain JAX."""
+    """The benchmark's `ensemble` on two cores, beside what two separate processes gain there."""
     if available_cores() < 2:
         return [{"Not measured": "this process may use only one core"}]
-    table: Table = []
-    for case in options.cases(*TARGET_ERRORS):
-        ours = lineup.mrijax_candidates(case.workload)[0]
-        one = run_pinned(measure, case, ours)
-        row = {"Workload": case.workload, "One core, s": one.timing.seconds}
-        errors = [one.timing.error]
-        for way in ("ensemble", "vmap", "lax.map")[: 3 if case.workload in PLAIN_WORKLOADS else 1]:
-            two = run_pinned(measure, case, ours._replace(schedule=way), one.grid_index, cores=2)
-            errors.append(two.timing.error)
-            row[f"Speed-up on two, {way}"] = one.timing.seconds / two.timing.seconds
-        table.append(row | {"Worst error": float(np.max(errors))})
-    return table
+    return [compare_cores(case) for case in options.cases(*TARGET_ERRORS)]
 
 
 def lockstep(options: Options) -> Table:

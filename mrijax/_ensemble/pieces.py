@@ -10,10 +10,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 from tqdm.auto import tqdm
 
 from mrijax._ensemble.batch import Batch
@@ -24,6 +26,8 @@ from mrijax._runtime.member import GROUP_SIZE, shares_a_matrix
 _PIECES_PER_WORKER = 8
 _LARGEST_CPU_PIECE = 1024
 _ALIGNMENT = 64  # lets JAX adopt a NumPy array without copying it
+# To read a solve's program takes milliseconds, during which every other core would wait.
+_RUNS_IN_GROUPS = WeakKeyDictionary[Jaxpr, bool]()
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -37,6 +41,13 @@ def _first_member(batch: Batch) -> Any:
     return batch.call(*(leaf[0] for leaf in batch.own))
 
 
+def _runs_in_groups(batch: Batch) -> bool:
+    program = _first_member.trace(batch).jaxpr.jaxpr
+    if program not in _RUNS_IN_GROUPS:
+        _RUNS_IN_GROUPS[program] = shares_a_matrix(program)
+    return _RUNS_IN_GROUPS[program]
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -46,7 +57,7 @@ def _piece_size(schedule: Schedule, batch: Batch, workers: int, progress: bool) 
     size = -(-members // (workers * _PIECES_PER_WORKER))
     if schedule.devices[0].platform != "cpu" or schedule.name == "lockstep":
         size = size if progress else -(-members // workers)
-    elif shares_a_matrix(_first_member.trace(batch).jaxpr.jaxpr):
+    elif _runs_in_groups(batch):
         groups = -(-members // (workers * devices * GROUP_SIZE))
         size = -(-members // (workers * groups))
     else:

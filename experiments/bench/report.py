@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from experiments.bench.contest import RATIOS, TITLES, Contest
 from experiments.bench.markdown import markdown_table
@@ -108,6 +109,7 @@ def _chart(contests: list[Contest], conditions: dict[str, Any]) -> Figure:
     rows = math.ceil(len(contests) / columns)
     figure = Figure(figsize=(max(4 * columns, 6), 3.2 * rows), layout="constrained")
     figure.suptitle(f"{conditions['device']}, JAX {conditions['JAX']}", fontsize="medium")
+    lines: dict[object, Line2D] = {}
     for position, contest in enumerate(contests, start=1):
         axes = figure.add_subplot(rows, columns, position, xscale="log", yscale="log")
         for name in (name for name in CHART_STYLES if name in contest.rows):
@@ -117,5 +119,6 @@ def _chart(contests: list[Contest], conditions: dict[str, Any]) -> Figure:
             axes.plot(errors, times, CHART_STYLES[name], markersize=4, label=TITLES[name])
         axes.axvline(contest.case.target, color="gray", linestyle=":", label="target error")
         axes.set(title=contest.case.workload, xlabel="achieved error", ylabel="ms per member")
-        axes.legend(fontsize="small")
+        lines |= {line.get_label(): line for line in axes.lines}
+    figure.legend(handles=lines.values(), loc="outside lower center", ncols=min(2 * columns, 5))
     return figure

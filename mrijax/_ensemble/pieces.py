@@ -23,7 +23,8 @@ from mrijax._ensemble.devices import Schedule, run_batch
 from mrijax._runtime.limits import check_size
 from mrijax._runtime.member import GROUP_SIZE, shares_a_matrix
 
-_PIECES_PER_WORKER = 8
+_PIECES_PER_CORE = 24  # The other cores idle during the last piece, so it must be short.
+_PROGRESS_STEPS = 8
 _LARGEST_CPU_PIECE = 1024
 _ALIGNMENT = 64  # lets JAX adopt a NumPy array without copying it
 # To read a solve's program takes milliseconds, during which every other core would wait.
@@ -52,16 +53,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _piece_size(schedule: Schedule, batch: Batch, workers: int, progress: bool) -> int:
+def _piece_size(schedule: Schedule, batch: Batch, cores: int, progress: bool) -> int:
     members, devices = batch.members, len(schedule.devices)
-    size = -(-members // (workers * _PIECES_PER_WORKER))
     if schedule.devices[0].platform != "cpu" or schedule.name == "lockstep":
-        size = size if progress else -(-members // workers)
+        size = -(-members // (cores * (_PROGRESS_STEPS if progress else 1)))
     elif _runs_in_groups(batch):
-        groups = -(-members // (workers * devices * GROUP_SIZE))
-        size = -(-members // (workers * groups))
+        groups = -(-members // (cores * devices * GROUP_SIZE))
+        size = -(-members // (cores * groups))
     else:
-        size = min(size, _LARGEST_CPU_PIECE * devices)
+        size = min(-(-members // (cores * _PIECES_PER_CORE)), _LARGEST_CPU_PIECE * devices)
     size = min(size, (schedule.chunk_size or members) * devices)
     return min(-(-size // devices) * devices, members)
 
@@ -77,8 +77,8 @@ def _allocate(members: int, piece: Any) -> np.ndarray:
 def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> Any:
     """Every member's result."""
     one_cpu = len(schedule.devices) == 1 and schedule.devices[0].platform == "cpu"
-    members, workers = batch.members, _cores() if one_cpu else 1
-    size = _piece_size(schedule, batch, workers, progress)
+    members, cores = batch.members, _cores() if one_cpu else 1
+    size = _piece_size(schedule, batch, cores, progress)
     batch = jax.device_put(batch, schedule.everywhere)
     traced = _run_piece.trace(schedule, size, batch, np.int32(0))
     pieces, structure = jax.tree.flatten(traced.out_info)
@@ -99,6 +99,8 @@ def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> Any:
             result[first : first + new] = np.asarray(leaf)[size - new :]
         return new
 
+    # A spare thread keeps the next piece queued, so that no core waits for Python between two.
+    workers = cores + 1 if cores > 1 else 1
     with tqdm(total=members, unit="member", disable=not progress) as bar:
         _share_out(fill, range(0, members, size), workers, bar.update)
     return jax.tree.unflatten(structure, jax.device_put(results))

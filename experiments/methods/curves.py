@@ -8,6 +8,7 @@ import numpy as np
 
 import mrijax
 from mrijax.problems import Problem
+from mrijax.tuning import relative_error
 
 _NEIGHBOURS = 7
 
@@ -38,13 +39,6 @@ class Curve(NamedTuple):
         return np.exp(np.linalg.lstsq(design, work)[0][0])
 
 
-def relative_errors(ys: Any, reference: np.ndarray) -> np.ndarray:
-    """Per run, the largest relative 2-norm error over the save times."""
-    reference = reference.reshape(len(reference), -1)
-    misses = np.asarray(ys).reshape(-1, *reference.shape) - reference
-    return (np.linalg.norm(misses, axis=2) / np.linalg.norm(reference, axis=1)).max(axis=1)
-
-
 def curve_maker(problem: Problem, reference: np.ndarray, **options: Any) -> Callable[..., Curve]:
     """A function from arrays of `rtol` and `atol`, and a controller, to the curve."""
 
@@ -57,7 +51,7 @@ def curve_maker(problem: Problem, reference: np.ndarray, **options: Any) -> Call
     def curve(rtols: np.ndarray, atols: np.ndarray, controller: Any = None) -> Curve:
         solutions = sweep(rtols, atols, controller)
         counts = np.asarray(solutions.stats.slow_evals), np.asarray(solutions.stats.fast_evals)
-        return Curve(relative_errors(solutions.ys, reference), *counts)
+        return Curve(relative_error(solutions.ys, reference, "pointwise"), *counts)
 
     return curve
 

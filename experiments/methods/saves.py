@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 import mrijax
-from experiments.methods.curves import relative_errors
 from experiments.workloads import WORKLOADS
 from mrijax.problems import Problem, kpr
+from mrijax.tuning import relative_error
 
 SAVES, MOST_STEPS = 1001, 2000
 
@@ -19,7 +19,8 @@ def row(problem: Problem, tolerance: float) -> str:
         return mrijax.solve(*terms, rtol=tolerance, atol=tolerance, history=MOST_STEPS)
 
     def error(solution: mrijax.Solution, rows: int) -> float:
-        return relative_errors(solution.ys[:rows], problem.reference(solution.ts[:rows]))[0]
+        reference = problem.reference(solution.ts[:rows])
+        return float(relative_error(solution.ys[:rows], reference, "pointwise"))
 
     first, last = float(problem.ts[0]), float(problem.ts[-1])
     sparse, dense = run(np.array([first, last])), run(np.linspace(first, last, SAVES))

@@ -17,6 +17,7 @@ from mrijax._control.fish_reynolds import (
 )
 from mrijax._control.fixed import FixedStep
 from mrijax._ensemble.ensemble import ensemble
+from mrijax._linear.newton import Newton
 from mrijax._loop.state import History
 from mrijax._loop.status import Status
 from mrijax._methods.catalogue import butcher_table, coupling_table, fast_method_names, method_names
@@ -26,7 +27,6 @@ from mrijax._solve.solution import Solution, SolveError, Stats
 from mrijax._solve.solve import solve
 from mrijax._solve.step import StepResult, step
 from mrijax._solve.verified import solve_verified
-from mrijax._stepping.newton import Newton
 
 __version__ = "0.1.0"
 __all__ = [

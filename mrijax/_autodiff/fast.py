@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from mrijax._autodiff.pullback import Moving, dense, with_pullback
 from mrijax._autodiff.tape import SPARE, Slots, walk_back
-from mrijax._runtime.member import loop_per_member
-from mrijax._runtime.trees import count, read_row
+from mrijax._backend.member import loop_per_member
+from mrijax._backend.trees import count, read_row
 from mrijax._stepping.equation import Sum, Work
 from mrijax._stepping.fast import FastState, FastTask, attempt, solve_fast
 from mrijax._stepping.pace import Stride

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from mrijax._runtime.hoisting import Hoisted
-from mrijax._runtime.trees import is_float
+from mrijax._backend.hoisting import Hoisted
+from mrijax._backend.trees import is_float
 
 
 @jax.tree_util.register_static

@@ -11,12 +11,12 @@ from jax import Array, lax
 from mrijax._autodiff.fast import Projection, solve_reversibly
 from mrijax._autodiff.pullback import Moving, dense, with_pullback
 from mrijax._autodiff.tape import SPARE, Slots, walk_back
+from mrijax._backend.member import call_per_member, loop_per_member
+from mrijax._backend.trees import count, read_row, select
 from mrijax._loop.advance import advance, look_inside, slopes_at, take_step
 from mrijax._loop.run import Start, run, without_scratch
 from mrijax._loop.start import resume, start
 from mrijax._loop.state import Course, Plan, Position, Records, State
-from mrijax._runtime.member import call_per_member, loop_per_member
-from mrijax._runtime.trees import count, read_row, select
 from mrijax._stepping.fast_error import strategy
 
 

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._runtime.member import loop_per_member
-from mrijax._runtime.trees import count, read_row, write_row
+from mrijax._backend.member import loop_per_member
+from mrijax._backend.trees import count, read_row, write_row
 
 _MOST_STEPS = 2**31 - 1
 SPARE = 2**30  # No solve takes this many steps, so this checkpoint's slot is free for idle writes.

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mrijax._backend import layouts
+from mrijax._backend.hoisting import hoist
 from mrijax._ensemble.batch import Batch
-from mrijax._runtime import layouts
-from mrijax._runtime.hoisting import hoist
 
 _AXIS = "mrijax_members"
 

@@ -18,10 +18,10 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 from tqdm.auto import tqdm
 
+from mrijax._backend.limits import check_size
+from mrijax._backend.lowering import GROUP_SIZE, shares_a_matrix
 from mrijax._ensemble.batch import Batch
 from mrijax._ensemble.devices import Schedule, run_batch
-from mrijax._runtime.limits import check_size
-from mrijax._runtime.member import GROUP_SIZE, shares_a_matrix
 
 _PIECES_PER_CORE = 24  # The other cores idle during the last piece, so it must be short.
 _PROGRESS_STEPS = 8

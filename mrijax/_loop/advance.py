@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._backend.partition import thaw
+from mrijax._backend.trees import count, read_row, select, when_any, write_row
 from mrijax._control.contract import Attempt, Proposal
 from mrijax._loop.itinerary import even_step, smallest_step, spacing
 from mrijax._loop.state import Course, History, Plan, Position, Records, State
 from mrijax._loop.status import Status, first_that_holds, status_of
-from mrijax._runtime.partition import thaw
-from mrijax._runtime.trees import count, read_row, select, when_any, write_row
 from mrijax._stepping.equation import Fault, Sum, Work, fault_if
 from mrijax._stepping.fast import FastState
 from mrijax._stepping.pace import Adaptive, Pace, SubCycles

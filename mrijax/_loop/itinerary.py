@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._runtime.trees import count, read_row, while_loop
+from mrijax._backend.trees import count, read_row, while_loop
 from mrijax._stepping.equation import Frame
 
 _STRETCH = 0.05  # A step may be this much longer than asked, if that saves one.

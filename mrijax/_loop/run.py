@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from mrijax._backend.member import loop_per_member
 from mrijax._loop.advance import advance
 from mrijax._loop.start import start
 from mrijax._loop.state import Course, Plan, Records, State
-from mrijax._runtime.member import loop_per_member
 
 
 class Start(NamedTuple):

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mrijax._backend.partition import thaw
+from mrijax._backend.trees import count, write_row
 from mrijax._loop.advance import as_numbers, slopes_at
 from mrijax._loop.state import Course, History, Plan, Position, Records, State, Watch
 from mrijax._loop.status import Status, first_that_holds
-from mrijax._runtime.partition import thaw
-from mrijax._runtime.trees import count, write_row
 from mrijax._stepping.equation import Sum, Work
 
 

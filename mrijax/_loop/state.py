@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from mrijax._control.contract import Controller, Proposal, Traits
+from mrijax._linear.newton import Memory
 from mrijax._loop.itinerary import Itinerary
 from mrijax._stepping.equation import Equation, Sum, Work
-from mrijax._stepping.newton import Memory
 from mrijax._stepping.pace import Stride
 from mrijax._stepping.stepper import Stepper
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._runtime.trees import count
+from mrijax._backend.trees import count
 from mrijax._stepping.equation import Fault
 
 

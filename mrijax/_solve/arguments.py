@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mrijax._backend.partition import freeze, is_number
 from mrijax._control.adaptive_fast import HTol
 from mrijax._control.contract import Controller, check_numbers
+from mrijax._linear.newton import Newton
 from mrijax._loop.state import Limits
 from mrijax._loop.status import Status, first_that_holds
 from mrijax._methods.catalogue import coupling_table, method_names
 from mrijax._methods.tables import CouplingTable
-from mrijax._runtime.partition import freeze, is_number
 from mrijax._solve.equation import IMEX, Model
 from mrijax._solve.norm import NORMS
-from mrijax._stepping.newton import Newton
 
 DEFAULT_METHOD = "ERK45a"
 DEFAULT_IMEX_METHOD = "IMEX-MRI-SR32"

@@ -11,23 +11,23 @@ from jax import Array, lax
 
 from mrijax._autodiff.slow import run_reversibly
 from mrijax._autodiff.times import event_time, follow
+from mrijax._backend.limits import check_size
+from mrijax._backend.partition import thaw
+from mrijax._backend.trees import count, varying
 from mrijax._control.contract import Traits
+from mrijax._linear.newton import StageSolver
 from mrijax._loop.itinerary import Itinerary
 from mrijax._loop.run import Start, run
 from mrijax._loop.state import Course, Limits, Plan, Records, State
 from mrijax._loop.status import Status
 from mrijax._methods.catalogue import butcher_table
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._runtime.limits import check_size
-from mrijax._runtime.partition import thaw
-from mrijax._runtime.trees import count, varying
 from mrijax._solve.arguments import DEFAULT_FAST_METHOD, refusal
 from mrijax._solve.equation import Model, flat_equation
 from mrijax._solve.layout import Layout
 from mrijax._solve.solution import Solution, Stats
 from mrijax._stepping.equation import Equation
 from mrijax._stepping.fast_error import strategy
-from mrijax._stepping.newton import StageSolver
 from mrijax._stepping.runge_kutta import RungeKutta
 from mrijax._stepping.stepper import Stepper
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._runtime.hoisting import Hoisted, hoist
-from mrijax._runtime.trees import varying
+from mrijax._backend.hoisting import Hoisted, hoist
+from mrijax._backend.trees import varying
+from mrijax._linear.newton import Newton
 from mrijax._solve.layout import Layout
 from mrijax._solve.norm import scaled_norm
 from mrijax._stepping.equation import Equation
-from mrijax._stepping.newton import Newton
 
 Field = Callable[[Any, Any, Any], Any]
 

@@ -7,12 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mrijax._control.contract import Controller
+from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
 from mrijax._solve.assemble import solve_checked
 from mrijax._solve.call import Call, run_checked
 from mrijax._solve.equation import IMEX, Field
 from mrijax._solve.solution import Solution
-from mrijax._stepping.newton import Newton
 
 
 def solve(

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mrijax._backend.member import call_per_member
+from mrijax._backend.partition import thaw
+from mrijax._backend.trees import count, varying
 from mrijax._control.contract import check_numbers
+from mrijax._linear.newton import Newton
 from mrijax._methods.catalogue import butcher_table
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._runtime.member import call_per_member
-from mrijax._runtime.partition import thaw
-from mrijax._runtime.trees import count, varying
 from mrijax._solve import arguments
 from mrijax._solve.assemble import build_stepper
 from mrijax._solve.equation import IMEX, Field, Model, flat_equation
 from mrijax._solve.layout import Layout, precision_of
 from mrijax._stepping.equation import Frame, Sum
-from mrijax._stepping.newton import Newton
 from mrijax._stepping.pace import SubCycles
 from mrijax._stepping.stepper import Request
 

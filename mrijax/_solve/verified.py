@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._autodiff.pullback import with_derivative_of
+from mrijax._backend.hoisting import Hoisted, hoist
+from mrijax._backend.member import loop_per_member
+from mrijax._backend.partition import thaw
+from mrijax._backend.trees import count, select, varying
 from mrijax._control.contract import Traits
 from mrijax._loop.status import Status
-from mrijax._runtime.hoisting import Hoisted, hoist
-from mrijax._runtime.member import loop_per_member
-from mrijax._runtime.partition import thaw
-from mrijax._runtime.trees import count, select, varying
 from mrijax._solve.assemble import Choices, Numbers, solve_checked
 from mrijax._solve.call import Call, run_checked
 from mrijax._solve.equation import IMEX, Field, Model

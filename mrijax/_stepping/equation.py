@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._backend.hoisting import Hoisted
+from mrijax._backend.trees import count
 from mrijax._methods.legs import EXPLICIT, IMPLICIT
-from mrijax._runtime.hoisting import Hoisted
-from mrijax._runtime.trees import count
 
 
 class Equation(NamedTuple):

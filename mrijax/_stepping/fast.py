@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._runtime.member import loop_per_member
-from mrijax._runtime.trees import count, select, write_row
+from mrijax._backend.member import loop_per_member
+from mrijax._backend.trees import count, select, write_row
+from mrijax._linear.newton import Memory
 from mrijax._stepping.equation import Fault, Sum, Work, fault_if
-from mrijax._stepping.newton import Memory
 from mrijax._stepping.pace import Adaptive, Pace, Stride
 from mrijax._stepping.runge_kutta import ForcedProblem, RungeKutta, Trial
 from mrijax._stepping.stiffness import PROBE_EVALUATIONS

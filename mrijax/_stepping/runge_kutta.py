@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mrijax._backend.member import call_per_member
+from mrijax._backend.trees import count, read_row, varying, write_row
+from mrijax._linear.newton import Memory, StageSolver
 from mrijax._methods.tables import ButcherTable
-from mrijax._runtime.member import call_per_member
-from mrijax._runtime.trees import count, read_row, varying, write_row
 from mrijax._stepping.equation import Equation, Frame, Sum, Work, combine
-from mrijax._stepping.newton import Memory, StageSolver
 
 # XLA would fuse each stage's sum into f_fast, and so compute it again for every use of y there.
 # On states above this size that costs more than a call does.

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._backend.trees import count, select, varying, when, write_row
+from mrijax._linear.newton import Memory, StageSolver
 from mrijax._methods.extension import extension_weights
 from mrijax._methods.legs import IMPLICIT, LegArrays, list_legs, stack_legs
 from mrijax._methods.tables import CouplingTable
-from mrijax._runtime.trees import count, select, varying, when, write_row
 from mrijax._stepping import fast
 from mrijax._stepping.equation import Equation, Fault, Frame, Sum, Work, combine, fault_if
 from mrijax._stepping.fast import FastSolve, FastState, FastTask
 from mrijax._stepping.fast_error import Strategy
-from mrijax._stepping.newton import Memory, StageSolver
 from mrijax._stepping.pace import Pace, Stride
 from mrijax._stepping.runge_kutta import ForcedProblem, RungeKutta
 from mrijax._stepping.stiffness import Stiffness

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._runtime.trees import when_any
+from mrijax._backend.trees import when_any
 from mrijax._stepping.runge_kutta import ForcedProblem
 
 PROBE_EVALUATIONS = 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._runtime.trees import count, read_row
+from mrijax._backend.trees import count, read_row
 from mrijax._stepping.equation import Frame
 
 

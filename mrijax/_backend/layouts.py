@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._runtime.trees import count, select, while_loop
+from mrijax._backend.trees import count, select, while_loop
 
 Program = Callable[..., Sequence[Array]]
 

@@ -1,43 +1,25 @@
 """Run a program written for one member, and choose its batch layout for the backend.
 
-`vmap` only records the batch axis here. The layout is chosen when the program is lowered, from the
-backend and the program's text alone, so the same call always gives the same bits:
-
-- on an accelerator, all members advance in lockstep;
-- on a CPU they run one by one, in one kernel where that is safe;
-- unless they multiply by a shared matrix, which is several times faster for a group. Loops inside
-  the program then make the same choice for themselves.
+`vmap` only records the batch axis here; `lowering` chooses the layout.
 """
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, unmapped_aval
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.extend.core import ClosedJaxpr, Primitive, unmapped_aval
+from jax.interpreters import ad, batching, partial_eval
 
-from mrijax._runtime import layouts
-from mrijax._runtime.hoisting import equations, hoist
-from mrijax._runtime.kernel import fits_one_kernel, lower_as_one_kernel
-from mrijax._runtime.layouts import Lockstep, Loop, Program
-from mrijax._runtime.limits import check_size
-from mrijax._runtime.trees import is_float, varying
+from mrijax._backend.hoisting import hoist
+from mrijax._backend.layouts import Lockstep, Loop
+from mrijax._backend.limits import check_size
+from mrijax._backend.lowering import Axis, alone, register
+from mrijax._backend.trees import is_float, varying
 
 State = TypeVar("State")
 Buffers = TypeVar("Buffers")
-
-_SHARED_MATRIX_SIZE = 4096
-GROUP_SIZE = 64
-
-
-class Axis(NamedTuple):
-    """One `vmap` around the program."""
-
-    size: int
-    batched: tuple[bool, ...]
-    lockstep: Lockstep | None
 
 
 class Primals(NamedTuple):
@@ -74,61 +56,6 @@ def loop_per_member(
     """Advance for as long as the state's first leaf is true. See `Loop` for the rules."""
     loop = Loop(0, len(jax.tree.leaves(state)), refill)
     return _bind(lambda *now: varying(advance(*now)), varying((state, buffers)), loop=loop)
-
-
-def _alone(program: ClosedJaxpr, loop: Loop | None) -> Program:
-    body = jaxpr_as_fun(program)
-    return body if loop is None else layouts.run_loop(body, loop)
-
-
-def _together(program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any) -> Program:
-    if loop is None:
-        return layouts.together(jaxpr_as_fun(program), axis.batched, name)
-    return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name)
-
-
-def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool:
-    """Whether the program multiplies by a large matrix, of one of these sizes if any are given."""
-    products = (one for one in equations(program) if one.primitive.name == "dot_general")
-    operands: list[Any] = [operand.aval for product in products for operand in product.invars]
-    return any(
-        x.size >= _SHARED_MATRIX_SIZE and (sizes is None or x.size in sizes) for x in operands
-    )
-
-
-def _shared_sizes(program: ClosedJaxpr, axis: Axis) -> set[int]:
-    return {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
-
-
-def _lay_out(
-    program: ClosedJaxpr, loop: Loop | None, axes: tuple[Axis, ...], on_cpu: bool, **_: Any
-) -> tuple[Program, bool]:
-    """The program for all members, and whether any of its operations serves several at once."""
-    run, vectorised = _alone(program, loop), False
-    for depth, axis in enumerate(axes):
-        if axis.lockstep or not on_cpu:
-            name, vectorised = axis.lockstep or Lockstep(), True
-            if depth == 0:
-                run = _together(program, loop, axis, name)
-            else:
-                run = layouts.together(run, axis.batched, name)
-        elif depth == 0 and shares_a_matrix(program.jaxpr, _shared_sizes(program, axis)):
-            vectorised = True
-            run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, GROUP_SIZE)
-        else:
-            run = layouts.one_by_one(run, axis.batched)
-    return run, vectorised
-
-
-def _run_anywhere(*arguments: Array, **parameters: Any) -> Sequence[Array]:
-    return _lay_out(**parameters, on_cpu=False)[0](*arguments)
-
-
-def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
-    run, vectorised = _lay_out(**parameters, on_cpu=True)
-    if vectorised or not fits_one_kernel(parameters["program"]):
-        return mlir.lower_fun(run)(context, *arguments)
-    return lower_as_one_kernel(context, run, *arguments)
 
 
 def _result_types(*_: Any, program: ClosedJaxpr, axes: tuple[Axis, ...], **__: Any) -> Any:
@@ -184,7 +111,7 @@ def _forward_derivative(
     def with_tangents(*both: Array) -> list[Array]:
         def of_moving(*values: Array) -> Sequence[Array]:
             new = dict(zip(moving, values, strict=True))
-            return _alone(program, loop)(*(new.get(i, both[i]) for i in range(len(primals))))
+            return alone(program, loop)(*(new.get(i, both[i]) for i in range(len(primals))))
 
         results, changes = jax.jvp(of_moving, [both[i] for i in moving], list(both[len(primals) :]))
         return [*results, *(x for x, is_one in zip(changes, floats, strict=True) if is_one)]
@@ -224,10 +151,8 @@ _member = Primitive("mrijax_member")
 _member.multiple_results = True
 # Whatever the program holds, its arguments are plain arrays; lowering expands the rest.
 _member.is_high = lambda *_, **__: False  # type: ignore[method-assign]
-_member.def_impl(_run_anywhere)
 _member.def_effectful_abstract_eval(_result_types)
 batching.fancy_primitive_batchers[_member] = _add_axis
 ad.primitive_jvps[_member] = _forward_derivative
 partial_eval.custom_partial_eval_rules[_member] = _split_known
-mlir.register_lowering(_member, mlir.lower_fun(_run_anywhere))
-mlir.register_lowering(_member, _lower_for_cpu, platform="cpu")
+register(_member)

@@ -18,7 +18,7 @@ from jax.extend.mlir.dialects import func as func_dialect
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
-from mrijax._runtime.hoisting import equations
+from mrijax._backend.hoisting import equations
 
 func: Any = func_dialect  # Its type stubs leave out the Python constructors.
 

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._runtime.hoisting import Hoisted, hoist
-from mrijax._runtime.limits import check_size
-from mrijax._runtime.trees import count, when_any, while_loop
-from mrijax._stepping import linear
-from mrijax._stepping.equation import Equation
+from mrijax._backend.hoisting import Hoisted, hoist
+from mrijax._backend.limits import check_size
+from mrijax._backend.trees import count, when_any, while_loop
+from mrijax._linear import solvers as linear
 
 _LARGEST_DENSE = 512
 _TOLERANCE = 0.03  # of the step's own
@@ -111,7 +110,7 @@ class StageSolver:
 
     def solve(
         self,
-        equation: Equation,
+        equation: Any,
         term: Hoisted,
         preconditioner: Hoisted | None,
         t: Array,
@@ -145,7 +144,7 @@ class StageSolver:
 
     def _iterate(
         self,
-        equation: Equation,
+        equation: Any,
         precondition: linear.Map,
         f: linear.Map,
         base: Array,

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
-from mrijax._runtime.trees import count, read_row, varying, when_any
+from mrijax._backend.trees import count, read_row, varying, when_any
 
 Map = Callable[[Array], Array]
 

@@ -28,6 +28,11 @@ class Lockstep:
     lanes: int | None = None
 
 
+@dataclass(frozen=True)
+class Kernel(Lockstep):
+    """As the `axis_name` of a `vmap`, asks for one kernel with a member in each lane or thread."""
+
+
 class Loop(NamedTuple):
     """Says that a program is the body of a loop, from (constants, state, buffers) to the last two.
 

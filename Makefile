@@ -13,14 +13,18 @@ VENV := $(if $(filter python3,$(PYTHON)),.venv,.venv-$(INTERPRETER))
 BIN := $(VENV)/bin
 # The stamp names the interpreter, so .venv is rebuilt when `python3` comes to mean another.
 READY := $(VENV)/ready-$(INTERPRETER)
+PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 
-.PHONY: demo test lint docs examples wheel paper paper-quick bench
+.PHONY: demo test test-all lint docs examples wheel paper paper-quick bench gpu-report
 
 demo: $(READY)
 	$(BIN)/python -m experiments.demo
 
 test: $(READY)
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(PYTEST) -m "not exhaustive"
+
+test-all: $(READY)
+	$(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -48,11 +52,22 @@ paper-quick: $(READY)
 bench: $(READY)-bench
 	$(BIN)/python -m experiments.bench --seed $(SEED)
 
+gpu-report: $(READY)-cuda
+	JAX_PLATFORMS=cpu $(BIN)/python -m experiments.gpu_report
+
 $(READY): pyproject.toml
 	"$(PYTHON)" -m venv --clear $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@
 
+# Without the option, pip on Python 3.11 tries to build a heyoka that has no wheel.
 $(READY)-bench: $(READY)
-	$(BIN)/python -m pip install --quiet --editable '.[dev,bench]'
+	$(BIN)/python -m pip install --quiet --only-binary=heyoka --editable '.[dev,bench]'
+	touch $@
+
+# XLA's CUDA compiler, 0.7 GB, which needs no GPU. It must be of JAX's own version.
+$(READY)-cuda: $(READY)
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)') && \
+	$(BIN)/python -m pip install --quiet diffrax nvidia-cuda-nvcc \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
 	touch $@

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive, unmapped_aval
+from jax.extend.core import ClosedJaxpr, Primitive, set_current_trace, unmapped_aval
 from jax.interpreters import ad, batching, partial_eval
 
 from mrijax._backend.hoisting import hoist
@@ -22,29 +22,45 @@ State = TypeVar("State")
 Buffers = TypeVar("Buffers")
 
 
-class Primals(NamedTuple):
-    """How many of a forward derivative's leading arguments and results are not tangents."""
+class Orders(NamedTuple):
+    """Which forward derivatives each argument and result is a tangent of, as a bit for each.
 
-    arguments: int
-    results: int
+    A result depends only on the arguments whose bits are all among its own.
+    """
+
+    arguments: tuple[int, ...]
+    results: tuple[int, ...]
+
+    def reached(self, chosen: Sequence[bool]) -> list[bool]:
+        """Which results may depend on the chosen arguments."""
+        sources = {bits for bits, is_one in zip(self.arguments, chosen, strict=True) if is_one}
+        return [any(source & bits == source for source in sources) for bits in self.results]
+
+    def with_tangents(self, moving: Sequence[int], floats: Sequence[bool]) -> "Orders":
+        """The orders after one more derivative, whose tangents follow the values."""
+        bit = 1 << max(self.arguments).bit_length()
+        changes = (bits | bit for bits, is_one in zip(self.results, floats, strict=True) if is_one)
+        return Orders(
+            (*self.arguments, *(self.arguments[i] | bit for i in moving)), (*self.results, *changes)
+        )
 
 
-def _bind(function: Callable[..., Any], arguments: Any, **parameters: Any) -> Any:
+def _bind(function: Callable[..., Any], arguments: Any, loop: Loop | None = None) -> Any:
     traced = hoist(function, *arguments)
     leaves = [*traced.constants, *jax.tree.leaves(arguments)]
-    loop = parameters.pop("loop", None)
     results = _member.bind(
         *leaves,
         program=ClosedJaxpr(traced.jaxpr, ()),
         loop=loop and loop._replace(constants=len(traced.constants)),
-        **({"axes": (), "is_derivative": False, "primals": None} | parameters),
+        axes=(),
+        orders=Orders((0,) * len(leaves), (0,) * len(traced.jaxpr.outvars)),
     )
     return jax.tree.unflatten(traced.structure, results)
 
 
 def call_per_member(function: Callable[[], State], is_derivative: bool = False) -> State:
-    """`function()`, laid out for the backend. It has forward derivatives only."""
-    return _bind(lambda: varying(function()), (), is_derivative=is_derivative)
+    """`function()`, laid out for the backend. It has forward derivatives only, of any order."""
+    return _bind(lambda: varying(function()), ())
 
 
 def loop_per_member(
@@ -83,10 +99,9 @@ def _add_axis(axis_data: Any, arguments: Any, dimensions: Any, **parameters: Any
     if not any(batched):
         return results, [None] * len(results)
     # `jacfwd` batches the tangents alone, and insists that the values stay unbatched.
-    primals = parameters["primals"]
-    alike = primals.results if primals and not any(batched[: primals.arguments]) else 0
-    results = [x[0] for x in results[:alike]] + results[alike:]
-    return results, [None] * alike + [0] * (len(results) - alike)
+    reached = parameters["orders"].reached(batched)
+    results = [x if is_one else x[0] for x, is_one in zip(results, reached, strict=True)]
+    return results, [0 if is_one else None for is_one in reached]
 
 
 def _forward_derivative(
@@ -97,14 +112,8 @@ def _forward_derivative(
     program: ClosedJaxpr,
     loop: Loop | None,
     axes: tuple[Axis, ...],
-    is_derivative: bool,
-    **_: Any,
+    orders: Orders,
 ) -> Any:
-    if is_derivative:
-        raise NotImplementedError(
-            "mrijax gives first derivatives only. For a Hessian, take differences of the "
-            "gradient, or use the Gauss-Newton product of the Jacobian."
-        )
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     floats = [is_float(jax.ShapeDtypeStruct((), one.dtype)) for one in program.out_avals]
 
@@ -126,8 +135,7 @@ def _forward_derivative(
             axis._replace(batched=(*axis.batched, *(axis.batched[i] for i in moving)))
             for axis in axes
         ),
-        is_derivative=True,
-        primals=Primals(len(primals), len(floats)),
+        orders=orders.with_tangents(moving, floats),
     )
     results, changes = both[: len(floats)], iter(both[len(floats) :])
     return results, [
@@ -137,14 +145,25 @@ def _forward_derivative(
 
 
 def _split_known(trace: Any, *tracers: Any, **parameters: Any) -> Any:
-    """Reverse mode parts a forward derivative's values from its tangents, and a loop cannot."""
-    if parameters["primals"] and not all(tracer.is_known() for tracer in tracers):
-        raise TypeError(
-            'A solve with `autodiff="forward"` has no reverse-mode derivative. For `jax.grad`, '
-            '`jax.vjp` and `jax.jacrev`, set `autodiff="reverse"`, which is the default. '
-            "`mrijax.step` has forward derivatives only."
+    """Part the values from the tangents, for `jax.linearize`. A loop keeps no record of its
+    iterations, so the tangents' program computes the values again."""
+    unknown = parameters["orders"].reached([not tracer.is_known() for tracer in tracers])
+    results = trace.default_process_primitive(_member, tracers, parameters)
+    if all(unknown) or not any(unknown):
+        return results
+    with set_current_trace(trace.parent_trace):
+        known = _member.bind(
+            *(x.pval.get_known() if x.is_known() else ad.zeros_like_aval(x.aval) for x in tracers),
+            **parameters,
         )
-    return trace.default_process_primitive(_member, tracers, parameters)
+    return [x if is_one else y for x, y, is_one in zip(results, known, unknown, strict=True)]
+
+
+def _refuse_reverse_mode(*_: Any, **__: Any) -> Any:
+    raise TypeError(
+        "`mrijax.step` has forward derivatives only, so use `jax.jvp` or `jax.jacfwd` on it. For "
+        '`jax.grad`, `jax.vjp` and `jax.jacrev`, call `mrijax.solve` with `autodiff="reverse"`.'
+    )
 
 
 _member = Primitive("mrijax_member")
@@ -154,5 +173,6 @@ _member.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _member.def_effectful_abstract_eval(_result_types)
 batching.fancy_primitive_batchers[_member] = _add_axis
 ad.primitive_jvps[_member] = _forward_derivative
+ad.primitive_transposes[_member] = _refuse_reverse_mode
 partial_eval.custom_partial_eval_rules[_member] = _split_known
 register(_member)

@@ -26,6 +26,15 @@ class Schedule:
     devices: tuple[Any, ...]
 
     @property
+    def axis_name(self) -> layouts.Lockstep | None:
+        """The name that tells the backend which layout the members' axis asks for."""
+        if self.name == "kernel":
+            return layouts.Kernel()
+        if self.name == "lockstep" or self.lanes and self.devices[0].platform != "cpu":
+            return layouts.Lockstep(self.lanes)
+        return None
+
+    @property
     def everywhere(self) -> NamedSharding | None:
         """A whole copy on each device, if there are several."""
         if len(self.devices) == 1:
@@ -56,9 +65,7 @@ def run_batch(schedule: Schedule, batch: Batch) -> Any:
         if schedule.name == "sequential":
             whole = layouts.one_by_one(program, batched)
         else:
-            lockstep = schedule.name == "lockstep" or schedule.devices[0].platform != "cpu"
-            name = layouts.Lockstep(schedule.lanes) if lockstep else None
-            whole = layouts.together(program, batched, name)
+            whole = layouts.together(program, batched, schedule.axis_name)
         if schedule.chunk_size is None or schedule.chunk_size >= len(own[0]):
             return list(whole(*own))
         # Without the checkpoint, a gradient would hold the tapes of all chunks at once.

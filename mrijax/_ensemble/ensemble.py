@@ -12,7 +12,7 @@ from mrijax._ensemble.batch import Batch
 from mrijax._ensemble.devices import Schedule, available_devices, run_batch
 from mrijax._ensemble.pieces import run_in_pieces
 
-_SCHEDULES = ("auto", "sequential", "lockstep")
+_SCHEDULES = ("auto", "sequential", "lockstep", "kernel")
 _run_whole = jax.jit(run_batch, static_argnums=0)
 
 
@@ -35,7 +35,9 @@ def ensemble(
         in_axes: Which axis of each argument holds the members, or None to share the argument, as
             in `jax.vmap`.
         schedule: "auto" suits the backend and the problem. "sequential" takes one member at a
-            time. "lockstep" is the accelerator's program, on any backend.
+            time. "lockstep" is the accelerator's program, on any backend. "kernel" compiles each
+            solve to one kernel with a member in each SIMD lane or GPU thread; it needs the extra
+            `kernel`, and raises if it meets an operation that it cannot translate.
         chunk_size: The most members that one core or device works on at once. It bounds the
             working memory, of gradients too.
         lanes: In lockstep, how many members a fast loop advances at once; finished ones hand their

@@ -24,8 +24,10 @@ from mrijax._ensemble.batch import Batch
 from mrijax._ensemble.devices import Schedule, run_batch
 
 _PIECES_PER_CORE = 24  # The other cores idle during the last piece, so it must be short.
+_FEWEST_PIECES_PER_CORE = 4
 _PROGRESS_STEPS = 8
 _LARGEST_CPU_PIECE = 1024
+_SIMD_MEMBERS = 16  # A kernel runs members in SIMD lanes, and pads a piece to fill them.
 _ALIGNMENT = 64  # lets JAX adopt a NumPy array without copying it
 # To read a solve's program takes milliseconds, during which every other core would wait.
 _RUNS_IN_GROUPS = WeakKeyDictionary[Jaxpr, bool]()
@@ -62,6 +64,11 @@ def _piece_size(schedule: Schedule, batch: Batch, cores: int, progress: bool) ->
         size = -(-members // (cores * groups))
     else:
         size = min(-(-members // (cores * _PIECES_PER_CORE)), _LARGEST_CPU_PIECE * devices)
+        full = _SIMD_MEMBERS * devices
+        if schedule.name != "sequential" and members >= _FEWEST_PIECES_PER_CORE * cores * full:
+            size = -(-size // full) * full
+        elif schedule.name == "kernel":
+            size = min(full, -(-members // cores))
     size = min(size, (schedule.chunk_size or members) * devices)
     return min(-(-size // devices) * devices, members)
 

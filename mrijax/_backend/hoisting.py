@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +39,20 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
     closed = jax.make_jaxpr(flat)(*examples)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
-    return Hoisted(list(closed.consts), jaxpr, structures[0])
+    for equation in jaxpr.eqns:
+        for operand in equation.invars:
+            if isinstance(operand, Literal):
+                operand.val = _snapshot(operand.val)
+    return Hoisted([_snapshot(x) for x in closed.consts], jaxpr, structures[0])
+
+
+def _snapshot(value: Any) -> Any:
+    """JAX keeps a view of a NumPy array, so a later change would reach some programs only."""
+    if not isinstance(value, np.ndarray) or (value.flags.owndata and not value.flags.writeable):
+        return value
+    value = value.copy()
+    value.flags.writeable = False
+    return value
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

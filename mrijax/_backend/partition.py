@@ -17,6 +17,12 @@ class Static:
     kind: type  # True, 1 and 1.0 are equal, but need not mean the same
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class PythonInt(Static):
+    """An int of the user's. Traced, it would wrap around and could not be a size or a power."""
+
+
 def is_array(leaf: Any) -> bool:
     """Whether the leaf is a numeric array or NumPy scalar."""
     if isinstance(leaf, np.ndarray | np.generic):
@@ -45,6 +51,12 @@ def freeze(tree: Any, name: str, is_traced: Callable[[Any], bool] = is_number) -
         return Static(leaf, type(leaf))
 
     return jax.tree.map(wrap, tree)
+
+
+def freeze_user_data(tree: Any, name: str) -> Any:
+    """`freeze` for what the user's own code will read, in which Python's ints stay Python's."""
+    marked = jax.tree.map(lambda x: PythonInt(x, int) if type(x) is int else x, tree)
+    return freeze(marked, name)
 
 
 def thaw(tree: Any) -> Any:

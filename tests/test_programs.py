@@ -1,0 +1,90 @@
+"""The cache of compiled programs, on functions that cost nothing to compile."""
+
+import gc
+import weakref
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mrijax._backend import programs
+from mrijax._backend.hoisting import hoist
+from mrijax._backend.partition import freeze_user_data, thaw
+
+
+@pytest.fixture
+def apply():
+    def call(_, frozen):
+        traces.append(None)
+        function, argument = thaw(frozen)
+        return hoist(lambda: function(argument))()
+
+    def apply(*pair):
+        return cached(None, freeze_user_data(pair, "args"))
+
+    apply.traces = traces = []
+    cached = programs.cached_jit(call)
+    return apply
+
+
+class Owner:
+    def double(self, x):
+        return 2 * x
+
+
+@dataclass(frozen=True)
+class Scale:
+    by: float
+
+    def __call__(self, x):
+        return self.by * x
+
+
+@pytest.mark.parametrize("make", [lambda owner: owner.double, lambda _: Scale(2.0)])
+def test_an_equal_function_is_traced_once(apply, make):
+    owner = Owner()
+    assert [apply(make(owner), x) for x in (1.0, 2.0)] == [2, 4]
+    assert len(apply.traces) == 1
+
+
+def test_what_a_dead_function_closed_over_is_freed(apply):
+    def once():
+        weights = jnp.arange(3.0)
+        assert apply(lambda x: x * weights, 2.0)[2] == 4
+        return weakref.ref(weights)
+
+    weights = once()
+    gc.collect()
+    assert weights() is None
+
+
+def test_functions_that_cannot_die_are_bounded(apply, monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 2)
+    for by in (1.0, 2.0, 1.0, 3.0, 1.0, 2.0):
+        assert apply(Scale(by), 1.0) == by
+    assert len(apply.traces) == 4
+
+
+def test_an_int_is_traced_only_if_it_must_be(apply):
+    assert apply(lambda n: jnp.float64(10**n), -3) == 1e-3
+
+    def as_array(n):
+        return n.astype(float)
+
+    apply.traces.clear()
+    assert [apply(as_array, n) for n in (3, 3, 4)] == [3, 3, 4]
+    assert len(apply.traces) == 3  # Each value fails once, and one program serves both.
+
+
+def test_an_error_that_tracing_the_int_does_not_mend_is_the_first_one(apply):
+    with pytest.raises(IndexError):
+        apply(lambda n: [1.0, 2.0][n], 5)
+
+
+def test_numpy_constants_keep_the_values_that_were_traced():
+    vector, scalar = np.ones(2), np.array(2.0)
+    traced = hoist(lambda x: x * vector * scalar, 1.0)
+    vector[:], scalar[...] = 5, 5
+    np.testing.assert_array_equal(jax.jit(lambda x: traced(x))(1.0), [2, 2])

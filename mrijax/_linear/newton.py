@@ -12,13 +12,18 @@ from jax import Array, lax
 from mrijax._backend.hoisting import Hoisted, hoist
 from mrijax._backend.limits import check_size
 from mrijax._backend.trees import count, when_any, while_loop
-from mrijax._linear import solvers as linear
+from mrijax._linear.blocks import Blocks
+from mrijax._linear.gmres import Map, gmres
+from mrijax._linear.implicit import Stage, as_root
+
+Norm = Callable[[Array, Array], Array]  # (error, y): the error in units of the tolerance at y
 
 _LARGEST_DENSE = 512
 _TOLERANCE = 0.03  # of the step's own
 _SLOW_RATE = 0.2  # A Jacobian that converges no faster than this is renewed.
 _OLDEST_JACOBIAN = 50  # solves
 _GAMMA_DRIFT = 0.15  # by which factors may be out of date
+_LARGEST_CHEAP = 12  # Blocks up to this size are factored again for every new gamma.
 
 
 @jax.tree_util.register_dataclass
@@ -28,8 +33,8 @@ class Newton:
 
     Attributes:
         linear_solver: "dense" keeps a Jacobian and its factors for as long as they serve.
-            "gmres" stores no matrix. "auto" is dense up to 512 unknowns, unless there is a
-            preconditioner.
+            "gmres" stores no matrix. "auto" is dense if the term couples at most 512 unknowns
+            with each other, unless there is a preconditioner.
         preconditioner: For GMRES, `p(t, y, args, gamma, r)`: an approximate solution x of
             (I - gamma J) x = r. It is linear in `r`; `r` and x are shaped like `y`.
         max_iterations: A stage that needs more is a failure, and its step is rejected.
@@ -55,7 +60,7 @@ class Newton:
             raise ValueError(f"Newton needs at least 1 iteration, but got {self}.")
 
 
-class Memory(NamedTuple):
+class Factorisation(NamedTuple):
     """What a dense Newton solver keeps from one stage to the next."""
 
     jacobian: Array
@@ -69,7 +74,7 @@ class Root(NamedTuple):
 
     z: Array
     converged: Array
-    memory: Memory | None
+    memory: Factorisation | None
     evals: Array
     jacobians: Array
 
@@ -82,94 +87,106 @@ class _Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class StageSolver:
-    """`Newton`, settled for one size of state."""
+    """`Newton`, settled for one term."""
 
-    dense: bool
+    blocks: Blocks | None  # None for GMRES
     max_iterations: int
     fixed: bool
+    differentiable: bool  # If not, differences stand in for the term's JVP.
 
     @staticmethod
-    def of(options: Newton, y: Array, argument: str) -> "StageSolver":
-        """Choose the linear solver."""
-        small = y.size <= _LARGEST_DENSE and options.preconditioner is None
+    def of(
+        options: Newton,
+        y: Array,
+        argument: str,
+        blocks: Blocks | None = None,
+        differentiable: bool = True,
+    ) -> "StageSolver":
+        """Choose the linear solver. Without `blocks` the Jacobian is taken to be dense."""
+        blocks = blocks or Blocks.whole(y.shape)
+        small = blocks.size <= _LARGEST_DENSE and options.preconditioner is None
         dense = options.linear_solver == "dense" or (options.linear_solver == "auto" and small)
         if dense:
             remedy = f'Set `{argument}=mrijax.Newton(linear_solver="gmres")`.'
             what = f"A dense Jacobian of {y.size:,} unknowns and its factors"
-            check_size(2 * y.size**2 * y.dtype.itemsize, what, remedy)
+            check_size(2 * blocks.size**2 * blocks.count * y.dtype.itemsize, what, remedy)
         iterations = options.fixed_iterations or options.max_iterations
-        return StageSolver(dense, iterations, options.fixed_iterations is not None)
+        fixed = options.fixed_iterations is not None
+        return StageSolver(blocks if dense else None, iterations, fixed, differentiable)
 
-    def blank(self, y: Array) -> Memory | None:
+    @property
+    def dense(self) -> bool:
+        """Whether a Jacobian is stored and factored."""
+        return self.blocks is not None
+
+    def blank(self, y: Array) -> Factorisation | None:
         """A memory that the first solve will fill."""
-        if not self.dense:
+        if self.blocks is None:
             return None
-        matrix = jnp.zeros((y.size, y.size), y.dtype)
-        factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(linear.factor, matrix))
-        return Memory(matrix, factors, jnp.zeros((), y.dtype), count(_OLDEST_JACOBIAN))
+        matrix = jnp.zeros((self.blocks.size, *self.blocks.indices.shape), y.dtype)
+        factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.blocks.factor, matrix))
+        return Factorisation(matrix, factors, jnp.zeros((), y.dtype), count(_OLDEST_JACOBIAN))
+
+    def damp(self, memory: Factorisation | None, vector: Array) -> Array:
+        """Apply the kept (I - gamma J)^-1. Under GMRES, or before any solve, that is I."""
+        if self.blocks is None or memory is None:
+            return vector
+        return jnp.where(memory.gamma == 0, vector, self.blocks.solve(memory.factors, vector))
 
     def solve(
         self,
-        equation: Any,
+        norm: Norm,
         term: Hoisted,
         preconditioner: Hoisted | None,
         t: Array,
         base: Array,
         gamma: Array,
         guess: Array,
-        memory: Memory | None,
+        memory: Factorisation | None,
         wanted: Array,
     ) -> Root:
         """The root. Its derivative comes from the implicit function theorem."""
-        precondition = lax.stop_gradient(
-            hoist(lambda r: preconditioner(t, guess, gamma, r) if preconditioner else r, guess)
-        )
-        fixed = lax.stop_gradient((hoist(partial(term, t), guess), base, gamma, guess))
-        root = self._iterate(equation, precondition, *fixed, memory, wanted)
-
-        def transposed(vector: Array) -> Array:
-            return jax.vjp(precondition, jnp.zeros_like(vector))[1](vector)[0]
-
-        def solve_tangent(apply: linear.Map, vector: Array) -> Array:
-            forward, backward = (
-                partial(linear.solve_accurately, precondition=None if self.dense else one)
-                for one in (precondition, transposed)
-            )
-            return lax.custom_linear_solve(apply, vector, forward, backward)
-
-        z = lax.custom_root(
-            lambda z: z - base - gamma * term(t, z), root.z, lambda _, z: z, solve_tangent
-        )
+        stage = Stage(term, t, base, gamma)
+        fixed, guess, memory = lax.stop_gradient((stage, guess, memory))
+        precondition = None
+        if preconditioner is not None and self.blocks is None:
+            at_guess = partial(lax.stop_gradient(preconditioner), fixed.t, guess, fixed.gamma)
+            precondition = hoist(at_guess, guess)
+        root = self._iterate(norm, precondition or (lambda r: r), fixed, guess, memory, wanted)
+        z = as_root(self.blocks, self.differentiable, stage, precondition, root.z)
         return root._replace(z=z)
 
     def _iterate(
         self,
-        equation: Any,
-        precondition: linear.Map,
-        f: linear.Map,
-        base: Array,
-        gamma: Array,
+        norm: Norm,
+        precondition: Map,
+        stage: Stage,
         guess: Array,
-        memory: Memory | None,
+        memory: Factorisation | None,
         wanted: Array,
     ) -> Root:
-        measure = partial(equation.measure, y=guess)
-        tolerance = jnp.maximum(_TOLERANCE, 2 * equation.rounding(guess))
+        def measure(error: Array) -> Array:
+            return norm(error, guess)
+
+        f, base, gamma = partial(stage.term, stage.t), stage.base, stage.gamma
+        tolerance = jnp.maximum(_TOLERANCE, 2 * measure(jnp.finfo(guess.dtype).eps * guess))
 
         def iterate(now: _Iterate) -> _Iterate:
             z, memory = now.root.z, now.root.memory
-            if memory is None:
-                slope, tangent = jax.linearize(f, z)
+            if self.blocks is None or memory is None:
+                slope, tangent = (jax.linearize if self.differentiable else _secant)(f, z)
                 residual = base + gamma * slope - z
-                update, left = linear.solve_matrix_free(
+                update, left, estimate = gmres(
                     lambda x: x - gamma * tangent(x), residual, precondition, 1e-4, restarts=10
                 )
-                renewed, solved = now.going, measure(left) <= tolerance
+                # A poor preconditioner can hide any residual, so the true one must fall too.
+                fell = measure(left) <= jnp.maximum(tolerance, measure(residual) / 2)
+                renewed, solved = now.going, fell & (measure(estimate) <= tolerance)
             else:
                 residual = base + gamma * f(z) - z
                 renewed = now.going & (self.fixed | (memory.age >= _OLDEST_JACOBIAN))
-                memory = _refresh(memory, f, z, gamma, renewed, now.going)
-                update, solved = linear.apply_inverse(memory.factors, residual), now.going
+                memory = self._refresh(memory, f, z, gamma, renewed, now.going)
+                update, solved = self.blocks.solve(memory.factors, residual), now.going
             size, evals = measure(update), now.root.evals + 1
             rate = size / now.size
             # With an old Jacobian, one small update proves nothing: it takes a rate, or else a
@@ -198,19 +215,33 @@ class StageSolver:
         first = _Iterate(wanted, root, jnp.full((), jnp.inf, guess.dtype))
         return while_loop(lambda now: now.going, iterate, first).root
 
+    def _refresh(
+        self, memory: Factorisation, f: Map, z: Array, gamma: Array, renew: Array, going: Array
+    ) -> Factorisation:
+        """Bring the Jacobian and its factors up to date, as far as they need it."""
+        blocks = self.blocks
+        assert blocks is not None
 
-def _refresh(
-    memory: Memory, f: linear.Map, z: Array, gamma: Array, renew: Array, going: Array
-) -> Memory:
-    """Bring the Jacobian and its factors up to date, as far as they need it."""
+        def with_jacobian(old: Factorisation) -> Factorisation:
+            jacobian = blocks.jacobian(f, z, differences=not self.differentiable)
+            return old._replace(jacobian=jacobian, age=count(0))
 
-    def with_jacobian(old: Memory) -> Memory:
-        return old._replace(jacobian=linear.jacobian(f, z), age=count(0))
+        def with_factors(old: Factorisation) -> Factorisation:
+            factors = blocks.factor(blocks.shifted(old.jacobian, gamma))
+            return old._replace(factors=factors, gamma=gamma)
 
-    def with_factors(old: Memory) -> Memory:
-        matrix = jnp.eye(z.size, dtype=z.dtype) - gamma * old.jacobian
-        return old._replace(factors=linear.factor(matrix), gamma=gamma)
+        drift = 0 if blocks.size <= _LARGEST_CHEAP else _GAMMA_DRIFT
+        drifted = going & (jnp.abs(gamma - memory.gamma) > drift * jnp.abs(gamma))
+        return when_any(renew | drifted, with_factors, when_any(renew, with_jacobian, memory))
 
-    drift = 0 if z.size <= linear.TINY else _GAMMA_DRIFT
-    drifted = going & (jnp.abs(gamma - memory.gamma) > drift * jnp.abs(gamma))
-    return when_any(renew | drifted, with_factors, when_any(renew, with_jacobian, memory))
+
+def _secant(f: Map, z: Array) -> tuple[Array, Map]:
+    """Like `jax.linearize`, by a difference in each direction that is asked for."""
+    value, largest, info = f(z), jnp.abs(z).max(), jnp.finfo(z.dtype)
+    distance = jnp.sqrt(info.eps) * jnp.where(largest > jnp.sqrt(info.tiny), largest, 1)
+
+    def tangent(direction: Array) -> Array:
+        length = jnp.maximum(jnp.abs(direction).max(), info.tiny)
+        return (f(z + distance * (direction / length)) - value) * (length / distance)
+
+    return value, tangent

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from mrijax._control.contract import Controller, Proposal, Traits
-from mrijax._linear.newton import Memory
+from mrijax._linear.newton import Factorisation
 from mrijax._loop.itinerary import Itinerary
 from mrijax._stepping.equation import Equation, Sum, Work
 from mrijax._stepping.pace import Stride
@@ -72,7 +72,7 @@ class State(NamedTuple):
     status: Array
     position: Position
     slopes: tuple[Array, ...]  # each part of the slow term at the position
-    memories: tuple[Memory | None, Memory | None]
+    memories: tuple[Factorisation | None, Factorisation | None]
     watch: Watch | None
     steps: Array
     rejected_steps: Array

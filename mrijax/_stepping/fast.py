@@ -8,7 +8,7 @@ from jax import Array
 
 from mrijax._backend.member import loop_per_member
 from mrijax._backend.trees import count, select, write_row
-from mrijax._linear.newton import Memory
+from mrijax._linear.newton import Factorisation
 from mrijax._stepping.equation import Fault, Sum, Work, fault_if
 from mrijax._stepping.pace import Adaptive, Pace, Stride
 from mrijax._stepping.runge_kutta import ForcedProblem, RungeKutta, Trial
@@ -36,7 +36,7 @@ class FastState(NamedTuple):
     v: Sum
     rate: Array | None  # at (tau, v), forcing included, if the pair carries it
     stride: Stride
-    memory: Memory | None
+    memory: Factorisation | None
     error: Array  # summed over the accepted steps
     fault: Array
     work: Work
@@ -53,7 +53,7 @@ def begin(
     v: Sum,
     fast_rate: Array | None,
     stride: Stride,
-    memory: Memory | None,
+    memory: Factorisation | None,
     wanted: Array,
     saved: Array | None = None,
     lookout: Lookout | None = None,

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mrijax._backend.member import call_per_member
 from mrijax._backend.trees import count, read_row, varying, write_row
-from mrijax._linear.newton import Memory, StageSolver
+from mrijax._linear.newton import Factorisation, StageSolver
 from mrijax._methods.tables import ButcherTable
 from mrijax._stepping.equation import Equation, Frame, Sum, Work, combine
 
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     rate: Array | None  # at the end, if the pair gives it
     error: Array
     converged: Array
-    memory: Memory | None
+    memory: Factorisation | None
     work: Work
 
 
@@ -77,7 +77,7 @@ class RungeKutta:
         """Whether the pair is explicit, and spends its stages on a long stability interval."""
         return self.newton is None and self.stability_interval > 1.1 * self.table.stages
 
-    def blank_memory(self, v: Array) -> Memory | None:
+    def blank_memory(self, v: Array) -> Factorisation | None:
         """What an implicit pair's first step starts from."""
         return None if self.newton is None else self.newton.blank(v)
 
@@ -97,7 +97,7 @@ class RungeKutta:
         h: Array,
         v: Sum,
         rate: Array | None,
-        memory: Memory | None,
+        memory: Factorisation | None,
         wanted: Array,
     ) -> Trial:
         """Advance from tau to tau + h."""
@@ -131,9 +131,9 @@ class RungeKutta:
         h: Array,
         v: Array,
         first_rate: Array,
-        memory: Memory | None,
+        memory: Factorisation | None,
         wanted: Array,
-    ) -> tuple[list[Array], Array, Memory | None, Work]:
+    ) -> tuple[list[Array], Array, Factorisation | None, Work]:
         table, equation, newton, dt = (
             self.table,
             problem.equation,
@@ -148,7 +148,7 @@ class RungeKutta:
             known, gamma = v + dt * combine(list(weights), list(rates)), dt * diagonal
             previous = read_row(rates, i - 1)
             root = newton.solve(
-                equation,
+                equation.measure,
                 equation.fast,
                 equation.fast_preconditioner,
                 problem.frame.time(tau + c * h),

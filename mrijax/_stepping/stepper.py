@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._backend.trees import count, select, varying, when, write_row
-from mrijax._linear.newton import Memory, StageSolver
+from mrijax._linear.newton import Factorisation, StageSolver
 from mrijax._methods.extension import extension_weights
 from mrijax._methods.legs import IMPLICIT, LegArrays, list_legs, stack_legs
 from mrijax._methods.tables import CouplingTable
@@ -39,8 +39,8 @@ class Handover(NamedTuple):
     """What makes the next step cheaper, and does not bear on what it means."""
 
     stride: Stride
-    slow_memory: Memory | None
-    fast_memory: Memory | None
+    slow_memory: Factorisation | None
+    fast_memory: Factorisation | None
 
 
 class Progress(NamedTuple):
@@ -185,7 +185,7 @@ class Stepper:
         # Newton starts from the stage as it was before its correction.
         guess = base - request.frame.step * combine(list(leg.correction), list(now.slopes))
         root = self.newton.solve(
-            equation,
+            equation.measure,
             equation.implicit,
             equation.slow_preconditioner,
             request.frame.time(leg.end),

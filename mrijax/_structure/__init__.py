@@ -1,0 +1,1 @@
+"""Read a traced term: the entries that it moves, its blocks, and whether it is affine."""

@@ -1,0 +1,110 @@
+"""What can be proved about a term f(t, y) from its trace."""
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from mrijax._backend.hoisting import Hoisted
+from mrijax._structure.cost import cost
+from mrijax._structure.dependence import follow
+from mrijax._structure.graph import JUMPS, NONLINEAR, TIME, components, node, reachable
+
+__all__ = ["Structure", "analyse", "cost"]
+
+# Blocks are packed together once their table has this many places, and is mostly padding.
+_LARGEST_PADDED_TABLE = 2**16
+
+
+class _Paths(NamedTuple):
+    """The edges on paths from y to the result, and the node of each entry of the result."""
+
+    tails: np.ndarray
+    heads: np.ndarray
+    nodes: int
+    results: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The findings on a term. The masks are over `y.ravel()`.
+
+    Attributes:
+        moved: False only where the result is always zero. A product with a known zero counts as
+            zero, and so does zero divided by something.
+        read: The entries of y on which the result may depend.
+        autonomous: It is proved not to depend on t.
+        affine: It is proved to be A y + c, with A and c free of t and y.
+        switches: It holds something that can jump with y, such as a comparison or a floor.
+    """
+
+    moved: np.ndarray
+    read: np.ndarray
+    autonomous: bool
+    affine: bool
+    switches: bool
+    _paths: _Paths | None = field(default=None, repr=False)
+
+    def blocks(self, among: np.ndarray | None = None) -> np.ndarray:
+        """The independent blocks of the Jacobian, restricted to a superset of the moved entries.
+
+        Each column is a block, as rising positions in `y.ravel()[among]`, padded with -1. Where
+        padding would swamp a large table, several small blocks share a column.
+        """
+        entries = np.flatnonzero(self.moved if among is None else among)
+        if not entries.size:
+            return np.zeros((0, 0), int)
+        if self._paths is None:
+            return np.arange(entries.size)[:, None]
+        tails, heads, count, results = self._paths
+        # What is computed from the other entries alone is a constant here, and couples nothing.
+        live = reachable(entries + 1, tails, heads, count)
+        kept, rows = live[tails], entries[live[results[entries]]]
+        tails, heads = np.append(tails[kept], results[rows]), np.append(heads[kept], rows + 1)
+        return _table(components(tails, heads, count)[entries + 1])
+
+
+def _table(component: np.ndarray) -> np.ndarray:
+    """A column for each component, that holds the positions of its members."""
+    _, column, sizes = np.unique(component, return_inverse=True, return_counts=True)
+    height = int(sizes.max())
+    if height * sizes.size > max(_LARGEST_PADDED_TABLE, 4 * component.size):
+        column = _packed(sizes, height)[column]
+        sizes = np.bincount(column)
+    order = np.argsort(column, kind="stable")
+    row = np.arange(order.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    table = np.full((height, sizes.size), -1)
+    table[row, column[order]] = order
+    return table
+
+
+def _packed(sizes: np.ndarray, height: int) -> np.ndarray:
+    """The column of each block, when each column takes blocks until the next does not fit."""
+    columns, column, used = [], 0, 0
+    for size in sizes.tolist():
+        column, used = (column, used + size) if used + size <= height else (column + 1, size)
+        columns.append(column)
+    return np.array(columns)
+
+
+def analyse(term: Hoisted, y: Array) -> Structure:
+    """Read a term of (t, y). It never raises: what it cannot read, it leaves unproved."""
+    n = prod(y.shape)
+    try:
+        program, values, graph = follow(term)
+    except Exception:  # The general path is always right, whatever JAX or the user has put here.
+        return Structure(np.ones(n, bool), np.ones(n, bool), False, False, False)
+    labels = values[program.outputs[0]].parts[0].ravel()
+    flags = int(np.bitwise_or.reduce(labels))
+    results, (tails, heads) = node(labels).astype(np.int32), graph.edges()
+    used = reachable(results, heads, tails, graph.count)
+    return Structure(
+        moved=labels != 0,
+        read=used[1 : n + 1],
+        autonomous=not flags & TIME,
+        affine=not flags & (TIME | NONLINEAR),
+        switches=bool(flags & JUMPS),
+        _paths=_Paths(tails[used[heads]], heads[used[heads]], graph.count, results),
+    )

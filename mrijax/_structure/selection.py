@@ -1,0 +1,69 @@
+"""A fixed subset of the state, and a term restricted to it."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mrijax._backend.hoisting import Hoisted, hoist
+from mrijax._backend.jaxprs import Variable
+from mrijax._structure.indexing import assemble, pick
+from mrijax._structure.slicing import sliced
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The entries of `y.ravel()` where `mask` holds, for arrays of one shape."""
+
+    mask: np.ndarray
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(mask: np.ndarray, shape: tuple[int, ...]) -> "Selection":
+        """The mask is flat, or has the given shape."""
+        return Selection(np.asarray(mask, bool).reshape(shape).ravel(), tuple(shape))
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.mask))
+
+    @property
+    def is_everything(self) -> bool:
+        return bool(self.mask.all())
+
+    def take(self, y: Array) -> Array:
+        """`y` itself if everything is selected, and otherwise the vector `y.ravel()[mask]`."""
+        return y if self.is_everything else pick(y, np.flatnonzero(self.mask))
+
+    def put(self, x: Array, y: Array) -> Array:
+        """`y` with the selected entries replaced by `x`. It makes no scatter."""
+        if self.is_everything or not self.size:
+            return jnp.reshape(x, self.shape) if self.size else y
+        positions = np.where(self.mask, np.cumsum(self.mask) - 1, np.arange(self.mask.size))
+        return assemble([y, x], self.mask.astype(int), positions).reshape(self.shape)
+
+
+def restrict(term: Hoisted, y: Array, moved: Selection, inputs: Selection) -> Hoisted:
+    """`moved.take(term(t, y))`, as a function of `t`, `moved.take(y)` and `inputs.take(y)`.
+
+    The selections are disjoint, and the term reads no other entry. Only the type of `y` is used.
+    """
+    time, state = (Variable(name.aval) for name in term.jaxpr.invars[-2:])
+
+    def whole(t: Array, x: Array, u: Array) -> Array:
+        # The unread entries are ones, since zero times a logarithm of zero would be NaN.
+        rest = inputs.put(u, jnp.ones(y.shape, y.dtype))
+        return moved.take(term(t, state.conform(moved.put(x, rest))))
+
+    def in_part(t: Array, x: Array, u: Array) -> Array:
+        return sliced(term, t, jnp.ravel(x), jnp.ravel(u), moved.mask, inputs.mask)
+
+    shapes = [y.shape if one.is_everything else (one.size,) for one in (moved, inputs)]
+    examples = [time.resized(time.shape), *map(state.resized, shapes)]
+    if moved.is_everything:
+        return hoist(lambda t, x, u: term(t, x), *examples)
+    try:
+        return hoist(in_part, *examples)
+    except Exception:  # Slicing only saves time, so a program that defeats it is run whole.
+        return hoist(whole, *examples)

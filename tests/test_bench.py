@@ -1,4 +1,4 @@
-"""The parts of the benchmark that need no peer installed and take no time."""
+"""The benchmark's search, references, peers and verdicts. Nothing here asserts a time."""
 
 import math
 
@@ -7,20 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.bench import lineup, store
-from experiments.bench.candidate import Candidate, differentiated
-from experiments.bench.case import TARGET_ERRORS, Case
-from experiments.bench.contest import Contest
-from experiments.bench.lockstep import LaneCounter
-from experiments.bench.markdown import markdown_table
-from experiments.bench.measure import Measurement, Run, Runner
-from experiments.bench.reference import integrate, integrate_adjoint
-from experiments.bench.screen import Trial, finalists, is_hopeless, spread_sample
+from experiments.bench import case as cases
+from experiments.bench.case import NAMES, Case
+from experiments.bench.measure import Measurement, Run, Runner, measure
+from experiments.bench.reference import integrate, integrate_adjoint, ring_pattern, whole_field
+from experiments.bench.report import markdown_table
 from experiments.bench.search import LOOSEST, TIGHTEST, index_of, search, tolerance_at
-from experiments.workloads import Workload
+from experiments.bench.solvers import OURS, PEERS, Candidate, differentiated
+from experiments.bench.speed import time_ratio
+from experiments.structured import reactor
+from experiments.workloads import Workload, error
 
 TARGET = 1e-6
-OURS = Candidate("mrijax", {"method": "ERK45a"}, "ensemble")
 DECAY = Workload(
     lambda t, y, rate: -y,
     lambda t, y, rate: -rate * y,
@@ -34,12 +32,21 @@ def decay_closed_form(y0, rate, ts):
     return y0[None] * jnp.exp(-(1 + rate) * ts)[:, None]
 
 
-def runner_with_error(error_of):
-    """Its solver misses a reference of ones by `error_of(grid index)`."""
-    reference = np.ones((2, 3, 1))
-    return Runner(
-        lambda y0, args, ts, tol: (reference + error_of(index_of(tol)), 1), DECAY, reference
-    )
+@pytest.fixture
+def scripted(monkeypatch, tmp_path):
+    """A case whose solvers miss the truth by `error_of(grid index)`."""
+    monkeypatch.setattr(cases, "CACHE", tmp_path)
+    monkeypatch.setattr(Case, "build", lambda self: DECAY)
+    truth = integrate(DECAY, 1e-12)
+
+    def with_error(error_of):
+        def solver(y0, args, ts, tol):
+            return truth * (1 + error_of(index_of(tol))), {}
+
+        monkeypatch.setattr(Candidate, "build", lambda *_: solver)
+        return Case("brusselator")
+
+    return with_error
 
 
 @pytest.mark.parametrize("start", [LOOSEST, 48, TIGHTEST])
@@ -59,88 +66,70 @@ def test_search_ends_when_the_tolerance_changes_nothing(error, found):
     assert search(lambda index: error, 48, TARGET) == found
 
 
-def test_a_stored_error_that_no_longer_holds_is_not_believed():
-    runner = runner_with_error(lambda index: 9 * tolerance_at(index))
-    runner.errors = {47: 2e-6, 48: 9e-7}
-    assert runner.settle(48, TARGET, chart=False) == index_of(1e-7)
+@pytest.mark.parametrize("stored", [48, None])
+def test_a_stored_tolerance_that_no_longer_serves_is_not_believed(scripted, stored):
+    case = scripted(lambda index: 9 * tolerance_at(index))
+    assert measure(case, OURS, stored).run.tolerance == pytest.approx(1e-7)
 
 
-def test_a_looser_point_of_the_chart_that_reaches_the_error_is_taken():
-    runner = runner_with_error(lambda index: 1e-7 if index == 32 or index >= 48 else 1e-5)
-    runner.errors = {47: 1e-5}
-    assert runner.settle(48, TARGET, chart=True) == 32
+def test_a_failed_member_spoils_the_error_even_outside_the_sample(scripted):
+    case = scripted(lambda index: np.array([0.0, np.nan])[:, None, None])
+    assert math.isnan(Runner(case, OURS, checked=False).run(48).error)
 
 
-def test_a_failed_member_spoils_the_error():
-    runner = runner_with_error(lambda index: np.array([0.0, np.nan])[:, None, None])
-    assert math.isnan(runner.summary(runner.settle(48, TARGET, chart=True)).error)
-
-
-def test_a_row_that_missed_the_error_is_in_no_ratio():
-    contest = Contest(Case("kpr"), [])
-    for name, error, seconds in ("diffrax", 9e-7, 6.0), ("mrijax", 8e-7, 2.0), ("default", 2e-6, 1):
-        contest.rows[name] = Measurement(OURS, 48, {48: Run(error, seconds, seconds, 1)}, 1, 0, 0)
-    assert contest.ratios() == {"Diffrax / mrijax": 3.0}
-
-
-@pytest.mark.parametrize(
-    ("costs", "kept"), [([1.2, 3, 1], [1, 1.2]), ([1.3, 1], [1]), ([math.inf], [])]
-)
-def test_only_close_rivals_are_timed_in_full(costs, kept):
-    assert [each.cost for each in finalists([Trial(OURS, 48, cost) for cost in costs])] == kept
-
-
-@pytest.mark.parametrize(("cost", "hopeless"), [(2.9, False), (3.1, True)])
-def test_only_a_solver_far_behind_forgoes_its_second_schedule(cost, hopeless):
-    best, first = (Candidate("Diffrax", {"solver": name}, "vmap") for name in ("Dopri8", "Tsit5"))
-    trials = [Trial(best, 48, 1.0), Trial(first, 48, cost)]
-    assert is_hopeless(first._replace(schedule="lax.map"), trials) == hopeless
-    assert not is_hopeless(OURS, trials)
+@pytest.mark.parametrize(("achieved", "ratio"), [(1e-7, 4.0), (2e-6, math.nan), (math.nan,) * 2])
+def test_a_solver_that_missed_the_error_is_in_no_ratio(achieved, ratio):
+    theirs = Measurement(OURS, Run(1e-6, 1e-7, 8.0, 8.0, {}), 0, 0)
+    ours = Measurement(OURS, Run(1e-6, achieved, 2.0, 2.0, {}), 0, 0)
+    np.testing.assert_equal(time_ratio(Case("kpr"), theirs, ours), ratio)
 
 
 def test_the_sample_spans_the_parameter():
-    args = np.random.default_rng(0).permutation(30)
-    assert list(args[spread_sample(args, 3)]) == [5, 15, 25]
-    assert sorted(spread_sample(args, 99)) == list(range(30))
+    workload = DECAY._replace(args=np.arange(80.0)[::-1])
+    assert workload.args[Case("hybrid").judged(workload)].tolist() == list(range(5, 80, 10))
 
 
-def test_another_seed_gives_a_hint_but_no_errors(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "CACHE", tmp_path)
-    errors = {50: 2e-6, 51: 9e-7}
-    store.Store(Case("kpr"), OURS).save(errors)
-    other = store.Store(Case("kpr", seed=1), OURS)
-    assert store.Store(Case("kpr"), OURS).load() == errors
-    assert (other.load(), other.start()) == ({}, 51)
+def test_seeds_and_sizes_share_no_cache(scripted):
+    variants = Case("kpr"), Case("kpr", seed=1), Case("kpr", members=8), Case("kpr").sample
+    assert len({one.cached("reference.npz") for one in variants}) == 4
 
 
 def test_the_references_match_a_closed_form():
     ys = integrate(DECAY, 1e-11)
     exact = jax.jit(jax.vmap(decay_closed_form, (0, 0, None)))(*DECAY[2:])
     np.testing.assert_allclose(ys, exact, atol=1e-9)
+    np.testing.assert_allclose(integrate(DECAY, 1e-10, np.eye(2)), exact, atol=1e-9)
     gradient = differentiated(lambda y0, rate, ts, tol: (decay_closed_form(y0, rate, ts), 0))
     expected, _ = jax.jit(jax.vmap(gradient, (0, 0, None, None)))(*DECAY[2:], None)
     np.testing.assert_allclose(integrate_adjoint(DECAY, ys, 1e-11), expected, atol=1e-8)
 
 
-def test_the_lane_counter_counts_finished_members_too():
-    counter = LaneCounter(lambda t, y, args: y + 1)
-
-    def count_up_to(end):
-        return jax.lax.while_loop(lambda y: y[0] < end, lambda y: counter(0, y, 0), jnp.zeros(2))
-
-    ends = jnp.array([1.0, 2.0, 7.0])
-    np.testing.assert_array_equal(jax.jit(jax.vmap(count_up_to))(ends)[:, 0], ends)
-    assert (counter.calls_by_width, counter.lanes) == ({3: 7}, 21)
+def test_bdf_is_given_the_whole_pattern():
+    field = jax.jit(jax.jacfwd(whole_field(reactor(1, cells=5)), 1))
+    jacobian = np.asarray(field(0.0, np.ones((3, 5)), 0.04)).reshape(15, 15)
+    assert not jacobian[ring_pattern(3, 5).toarray() == 0].any()
 
 
-@pytest.mark.parametrize("workload", TARGET_ERRORS)
-def test_diffrax_fields_both_solvers_under_both_schedules(workload):
-    fielded = {(c.options["solver"], c.schedule) for c in lineup.diffrax_candidates(workload)}
-    assert fielded >= {(s, way) for s in ("Tsit5", "Dopri8") for way in ("vmap", "lax.map")}
+def test_etdrk4_is_of_fourth_order():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        solver = PEERS["front"][0].build("front", DECAY)
+        coarse, fine = (solver(*DECAY[2:], (steps - 0.5) ** -4)[0] for steps in (16, 32))
+    truth = integrate(DECAY, 1e-13)
+    assert error(coarse, truth) / error(fine, truth) == pytest.approx(16, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["brusselator", "kpr"])
+def test_heyoka_solves_the_same_problem(name):
+    pytest.importorskip("heyoka")
+    workload = Case(name, members=3).build()
+    ys, _ = PEERS[name][0].build(name, workload)(*workload[2:], 1e-10)
+    assert error(ys, integrate(workload, 1e-10)) < 1e-7
+
+
+def test_every_workload_has_a_peer():
+    assert all(PEERS[name] for name in NAMES)
 
 
 def test_a_table_leaves_missing_cells_blank():
-    assert markdown_table([{"a": 1234.5}, {"a": 2e-7, "b": 0.12345}]).splitlines()[2:] == [
-        "| 1234    |       |",
-        "| 2.0e-07 | 0.123 |",
-    ]
+    table = markdown_table([{"a": 1.23456}, {"b": 2000.0}])
+    assert table.splitlines()[2:] == ["| 1.23 |  |", "|  | 2,000 |"]

@@ -39,6 +39,12 @@ def run_pinned(function: Callable[..., T], *arguments: Any) -> T:
         return process.submit(function, *arguments).result()
 
 
+def on_cpu(function: Callable[..., T], *arguments: Any) -> T:
+    """In a new process, call `function` with any accelerator hidden."""
+    jax.config.update("jax_platforms", "cpu")
+    return function(*arguments)
+
+
 def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float, float]:
     """The finished result of a call, its wall time and its CPU time."""
     wall, cpu = time.perf_counter(), time.process_time()
@@ -54,15 +60,10 @@ def peak_megabytes() -> float:
     return int(_system_entry("/proc/self/status", "VmHWM").split()[0]) * 1024 / 1e6
 
 
-def processor_name() -> str:
-    """The CPU's model."""
-    return _system_entry("/proc/cpuinfo", "model name") or platform.machine()
-
-
 def device_name() -> str:
     """What JAX runs on. This starts its backend."""
     if jax.default_backend() == "cpu":
-        return f"CPU ({processor_name()})"
+        return f"CPU ({_system_entry('/proc/cpuinfo', 'model name') or platform.machine()})"
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
 
 

@@ -1,22 +1,22 @@
-"""References that owe nothing to the solvers under test: SciPy's DOP853, or a closed form."""
+"""References that owe nothing to the solvers under test: DOP853, Radau or a closed form."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import DOP853
+from scipy import sparse
+from scipy.integrate import DOP853, Radau
 
-from experiments.bench.case import CACHE, TARGET_ERRORS, Case, digest, loss, pack_gradient
+from experiments.bench.case import NAMES, Case, loss, pack_gradient, subset
 from experiments.workloads import Workload, error
 
-# Each reference is computed at two tolerances, given as fractions of the target error. The orbits
-# of `planets` turn a local error into a global one ten thousand times as large.
-TOLERANCES = dict.fromkeys(TARGET_ERRORS, (1e-5, 1e-6)) | {"planets": (3e-7, 5e-8)}
-# A gradient costs more, so it is looser, and its second computation is of a few members only.
-GRADIENT_TOLERANCES, GRADIENT_CHECKED = (1e-5, 1e-4), 5
+# The tolerance of a reference, and that of a second computation of a few members. The orbits of
+# `planets` turn a local error into a global one ten thousand times as large.
+TOLERANCES = dict.fromkeys(NAMES, (1e-12, 1e-11)) | {"planets": (5e-12, 3e-11)}
+TOLERANCES |= {"reactor": (1e-11, 1e-10)}
+GRADIENT_TOLERANCES, CHECKED_MEMBERS = (1e-10, 1e-11), 3
 # The two must agree to this fraction of the target error.
 AGREEMENT = 0.02
 
@@ -34,16 +34,17 @@ def kpr_closed_form(ts: Any, beta: Any) -> np.ndarray:
     return np.stack([np.sqrt(3 + np.cos(beta * ts)), np.sqrt(2 + np.cos(ts))], axis=-1)
 
 
-def integrate(workload: Workload, tolerance: float) -> np.ndarray:
+def integrate(workload: Workload, tolerance: float, pattern: Any = None) -> np.ndarray:
     """All members as one system, with shape (members, times, ...).
 
     A step ends on every save, since DOP853's interpolant is poor on the stiff workloads.
+    Given the pattern of the Jacobian, it uses Radau instead.
     """
-    field = jax.vmap(_whole_field(workload), in_axes=(None, 0, 0))
+    field = jax.vmap(whole_field(workload), in_axes=(None, 0, 0))
     rate = jax.jit(lambda t, y: field(t, y, workload.args))
     ts, saves = np.asarray(workload.ts), [np.asarray(workload.y0)]
     for start, end in zip(ts[:-1], ts[1:], strict=True):
-        saves.append(_advance(rate, saves[-1], start, end, tolerance))
+        saves.append(_advance(rate, saves[-1], start, end, tolerance, pattern))
     return np.stack(saves, axis=1)
 
 
@@ -52,7 +53,7 @@ def integrate_adjoint(workload: Workload, ys: np.ndarray, tolerance: float) -> n
 
     The state runs backwards beside its adjoint, and restarts from `ys` at every save.
     """
-    field, size = _whole_field(workload), ys.shape[-1]
+    field, size = whole_field(workload), ys.shape[-1]
 
     def member_rate(t: jax.Array, state: jax.Array, args: jax.Array) -> jax.Array:
         slope, pull_back = jax.vjp(lambda y, args: field(t, y, args), state[:size], args)
@@ -69,50 +70,66 @@ def integrate_adjoint(workload: Workload, ys: np.ndarray, tolerance: float) -> n
     return state[:, None, size:]
 
 
+def ring_pattern(species: int, cells: int) -> Any:
+    """Where the Jacobian of `reactor` is not zero: within a cell, and between neighbours."""
+    ring = sum(sparse.eye(cells, k=k) for k in (1, -1, cells - 1, 1 - cells))
+    within = sparse.kron(np.ones((species, species)), sparse.eye(cells))
+    return (within + sparse.kron(sparse.eye(species), ring)).tocsc()
+
+
 def load_reference(case: Case, gradient: bool = False) -> Reference:
     """The reference of `case`, computed and checked on first use and then read from disk."""
-    fractions = GRADIENT_TOLERANCES if gradient else TOLERANCES[case.workload]
-    key = digest(case.fingerprint, gradient, case.target, *fractions)
-    path = CACHE / "references" / f"{case.workload}-{key}.npz"
+    path = case.cached("gradient.npz" if gradient else "reference.npz")
     if not path.exists():
-        values, check = _compute_twice(case, gradient, fractions)
+        values, check = _compute_twice(case, gradient)
         uncertainty = error(check, values[: len(check)])
         if not uncertainty <= AGREEMENT * case.target:
             raise RuntimeError(
                 f"The reference for {case} is uncertain by {uncertainty:.1e}, too much to judge an "
                 f"error of {case.target:.0e}. Lower its tolerances in {__file__}."
             )
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}.npz")  # Another run may be reading `path`.
-        np.savez(draft, values=values, uncertainty=uncertainty)
-        draft.replace(path)
+        np.savez(path, values=values, uncertainty=uncertainty)
     with np.load(path) as stored:
         return Reference(stored["values"], float(stored["uncertainty"]))
 
 
-def _compute_twice(case: Case, gradient: bool, fractions: tuple[float, float]) -> tuple[Any, Any]:
+def _compute_twice(case: Case, gradient: bool) -> tuple[Any, ...]:
     workload = case.build()
-    check, final = (fraction * case.target for fraction in fractions)
+    members = np.arange(min(CHECKED_MEMBERS, len(workload.args)))
+    few = subset(workload, members)
+    final, check = GRADIENT_TOLERANCES if gradient else TOLERANCES[case.workload]
     if gradient:
-        ys, few = load_reference(case).values, slice(GRADIENT_CHECKED)
-        second = integrate_adjoint(workload._replace(args=workload.args[few]), ys[few], check)
-        return integrate_adjoint(workload, ys, final), second
+        ys = load_reference(case).values
+        return integrate_adjoint(workload, ys, final), integrate_adjoint(few, ys[members], check)
     if case.workload == "kpr":
-        return kpr_closed_form(workload.ts, workload.args), integrate(workload, check)
-    return integrate(workload, final), integrate(workload, check)
+        return kpr_closed_form(workload.ts, workload.args), integrate(few, check)
+    if case.workload == "reactor":
+        cell = ring_pattern(*workload.y0.shape[1:])
+        return tuple(
+            integrate(one, tolerance, sparse.block_diag([cell] * len(one.args)))
+            for one, tolerance in ((workload, final), (few, check))
+        )
+    return integrate(workload, final), integrate(few, check)
 
 
-def _whole_field(workload: Workload) -> Callable[..., jax.Array]:
+def whole_field(workload: Workload) -> Callable[..., jax.Array]:
+    """The sum of the two terms."""
     return lambda t, y, args: workload.f_slow(t, y, args) + workload.f_fast(t, y, args)
 
 
 def _advance(
-    rate: Callable[..., jax.Array], y: np.ndarray, start: float, end: float, tolerance: float
+    rate: Callable[..., jax.Array],
+    y: np.ndarray,
+    start: float,
+    end: float,
+    tolerance: float,
+    pattern: Any = None,
 ) -> np.ndarray:
     def flat_rate(t: float, flat: np.ndarray) -> np.ndarray:
         return np.asarray(rate(np.float64(t), flat.reshape(y.shape))).ravel()
 
-    solver = DOP853(flat_rate, start, y.ravel(), end, rtol=tolerance, atol=tolerance)
+    method, options = (DOP853, {}) if pattern is None else (Radau, {"jac_sparsity": pattern})
+    solver = method(flat_rate, start, y.ravel(), end, rtol=tolerance, atol=tolerance, **options)
     while solver.status == "running":
         message = solver.step()
     if solver.status != "finished":

@@ -1,14 +1,8 @@
-"""How time and memory grow with members, time span, unknowns, stages and cores.
+"""How time and memory grow with cores, members, time span, unknowns and stages."""
 
-Each measurement is in a new process, pinned to one core unless it says otherwise.
-"""
-
-import argparse
-import inspect
-import time
-from collections.abc import Callable
-from importlib import metadata
-from typing import Any, NamedTuple
+import statistics
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,130 +10,131 @@ import numpy as np
 
 import mrijax
 from experiments.bench import diffusion
-from experiments.bench.candidate import MEMBER_AXES
-from experiments.bench.case import RESULTS, TARGET_ERRORS, Case, loss
-from experiments.bench.cores import compare_cores
-from experiments.bench.lockstep import count_lanes
-from experiments.bench.markdown import Table, markdown_table
-from experiments.bench.measure import NO_SPAN
-from experiments.bench.process import (
-    available_cores,
-    device_name,
-    peak_megabytes,
-    run_pinned,
-    timed,
-)
-from experiments.bench.reference import integrate
-from experiments.bench.with_mrijax import member_solver
+from experiments.bench.case import Case, loss, subset
+from experiments.bench.measure import NO_SPAN, Runner
+from experiments.bench.process import available_cores, on_cpu, peak_megabytes, start_pinned, timed
+from experiments.bench.reference import integrate, kpr_closed_form
+from experiments.bench.search import index_of
+from experiments.bench.solvers import MEMBER_AXES, OURS, mrijax_member
+from experiments.bench.speed import Rows, alone
 from experiments.workloads import error
 
-CHUNK_SIZE, CHUNKED_TOLERANCE = 4096, 1e-4
-CHECKED_MEMBERS = 64
-SMALL_WORKLOADS = ("brusselator", "kpr")
-# The tables with the fewest and the most stages.
-FAMILIES = {
-    "explicit MRI-GARK": ("MRI-GARK-Forward-Euler", "MRI-GARK-ERK45a"),
-    "implicit MRI-GARK": ("MRI-GARK-Backward-Euler", "MRI-GARK-ESDIRK46a"),
-    "IMEX-MRI-GARK": ("IMEX-MRI-GARK-Euler", "IMEX-MRI-GARK4"),
-    "IMEX-MRI-SR": ("IMEX-MRI-SR21", "IMEX-MRI-SR43"),
-    "MERK": ("MERK21", "MERK54"),
-}
+ROUNDS = 15
+# The tables with the fewest and the most stages in each family.
+TABLES = [
+    ("MRI-GARK-Forward-Euler", "MRI-GARK-ERK45a"),
+    ("MRI-GARK-Backward-Euler", "MRI-GARK-ESDIRK46a"),
+    ("IMEX-MRI-GARK-Euler", "IMEX-MRI-GARK4"),
+    ("IMEX-MRI-SR21", "IMEX-MRI-SR43"),
+    ("MERK21", "MERK54"),
+]
+
+_solve: Any  # Each process keeps its own between tasks. It gives the seconds and the error.
 
 
-class Options(NamedTuple):
-    """`shrink` divides every size. `workloads` limits `gradients`, `cores` and `lockstep`."""
-
-    shrink: int
-    workloads: list[str]
-    lanes: list[int]
-
-    def cases(self, *names: str) -> list[Case]:
-        """Those of `names` that were asked for."""
-        cases = [Case(name) for name in names if name in self.workloads]
-        if self.shrink == 1:
-            return cases
-        return [
-            Case(c.workload, members=max(run_pinned(_size, c) // self.shrink, 2)) for c in cases
-        ]
+def cores(cases: list[Case]) -> Rows:
+    """Two cores against one, timed in turn. Two separate processes show what the machine has."""
+    for case in cases:
+        yield {"Workload": case.workload} | _on_cores(_prepare_ensemble, case)
 
 
-def members(options: Options) -> Table:
-    """Brusselators under `chunk_size`, with rtol 1e-4. Working memory omits inputs and outputs."""
-    size = max(100_000 // options.shrink, 1)
-    rows = [run_pinned(_solve_in_chunks, count) for count in (size, 10 * size)]
-    return _with_growth(rows, "Seconds")
+def sweep(cases: list[Case]) -> Rows:
+    """KPR over 32 starts, 4 tolerances and 8 gains of a controller, on one core and on two."""
+    yield _on_cores(_prepare_sweep, Case("kpr", cases[0].seed, 32))
 
 
-def gradients(options: Options) -> Table:
-    """The gradient through `ensemble` under default options, at 1 and 10 times the time span."""
-    cases = options.cases("brusselator", "network")
-    return [row for case in cases for row in run_pinned(_gradient, case)]
-
-
-def unknowns(options: Options) -> Table:
-    """Reaction-diffusion with implicit diffusion, under ESDIRK34a and preconditioned GMRES."""
-    size = diffusion.REFERENCE_POINTS * max(100 // options.shrink, 1)
-    return _with_growth([run_pinned(_diffuse, count) for count in (size, 10 * size)], "ms per step")
-
-
-def stages(options: Options) -> Table:
-    """CPU time to compile for KPR, under `FixedStep` since several tables have no embedding."""
-    table: Table = []
-    for family, methods in FAMILIES.items():
-        rows = [{"Family": family, **run_pinned(_compile, method)} for method in methods]
-        table += _with_growth(rows, "Compile, s")
-    return table
-
-
-def cores(options: Options) -> Table:
-    """The benchmark's `ensemble` on two cores, beside what two separate processes gain there."""
+def _on_cores(prepare: Any, case: Case) -> dict[str, Any]:
     if available_cores() < 2:
-        return [{"Not measured": "this process may use only one core"}]
-    return [compare_cores(case) for case in options.cases(*TARGET_ERRORS)]
+        return {"Not measured": "this process may use only one core"}
 
+    def at_once(*processes: ProcessPoolExecutor) -> float:
+        runs = [process.submit(_solve_again) for process in processes]
+        return statistics.mean(run.result()[0] for run in runs)
 
-def lockstep(options: Options) -> Table:
-    """The share of the lanes in calls of `f_fast` that a member counts as its own evaluations.
-
-    Fewer lanes waste less, but need more calls one after another.
-    """
-    return [
-        run_pinned(count_lanes, case, sweep, lanes or None)
-        for case in options.cases(*SMALL_WORKLOADS)
-        for sweep in (False, True)
-        for lanes in options.lanes
-    ]
-
-
-STUDIES: dict[str, Callable[[Options], Table]] = {
-    study.__name__: study for study in (members, gradients, unknowns, stages, cores, lockstep)
-}
-
-
-def _with_growth(rows: Table, column: str) -> Table:
-    return [{**row, "Growth": row[column] / rows[0][column]} for row in rows]
-
-
-def _solve_in_chunks(count: int) -> dict[str, Any]:
-    workload = Case("brusselator", members=count).build()
-    y0, args, tolerance = workload.y0, workload.args, np.float64(CHUNKED_TOLERANCE)
-    solver = mrijax.ensemble(member_solver(workload), in_axes=MEMBER_AXES, chunk_size=CHUNK_SIZE)
-    timed(solver, y0, args, workload.ts * NO_SPAN, tolerance)
-    outputs, seconds, _ = timed(solver, y0, args, workload.ts, tolerance)
-    peak, held = peak_megabytes(), sum(array.nbytes for array in (y0, args, *outputs)) / 1e6
-    _require_finite(outputs[0], f"The solve of {count} Brusselators")
-    sample = np.unique(np.linspace(0, count - 1, CHECKED_MEMBERS, dtype=int))
-    expected: Any = integrate(workload._replace(y0=y0[sample], args=args[sample]), 1e-11)
+    with start_pinned(0) as first, start_pinned(1) as second, start_pinned(0, 1) as both:
+        compiling = [one.submit(on_cpu, prepare, case) for one in (first, second)]
+        compile_seconds = min(one.result() for one in compiling)
+        both.submit(on_cpu, prepare, case).result()
+        rounds = [(at_once(first), at_once(first, second), at_once(both)) for _ in range(ROUNDS)]
+        achieved = both.submit(_solve_again).result()[1]
+    one, side_by_side, two = np.transpose(rounds)
     return {
-        "Members": count,
-        "Error of a sample": error(outputs[0][sample], expected),
-        "Peak memory, MB": round(peak),
-        "Working memory, MB": round(peak - held),
-        "Seconds": seconds,
+        "One core, s": float(np.median(one)),
+        "Speed-up of ensemble": float(np.median(one / two)),
+        "Of two processes": float(np.median(2 * one / side_by_side)),
+        "Error on two cores": achieved,
+        "Compile, s": compile_seconds,
     }
 
 
-def _gradient(case: Case) -> Table:
+def _solve_again() -> tuple[float, float]:
+    return _solve()
+
+
+def _prepare_ensemble(case: Case) -> float:
+    global _solve
+    runner, index = Runner(case, OURS), index_of(case.target)
+
+    def _solve() -> tuple[float, float]:
+        run = runner.run(index)
+        return run.ms * len(runner.workload.args) / 1e3, run.error
+
+    return runner.compile(index)
+
+
+def _prepare_sweep(case: Case) -> float:
+    global _solve
+    f_slow, f_fast, _, beta, span = case.build()
+    # Every start lies on a known solution, each at its own time and frequency.
+    times = np.linspace(0, 2 * np.pi, len(beta))[:, None] + np.asarray(span)
+    exact: Any = np.concatenate(
+        [kpr_closed_form(ts, [b]) for ts, b in zip(times, np.asarray(beta), strict=True)]
+    )
+    grid: Any = np.meshgrid(
+        np.arange(len(beta)), [1e-3, 1e-4, 1e-5, 1e-6], np.linspace(0.2, 0.6, 8), indexing="ij"
+    )
+    start, tolerances, gains = (axis.ravel() for axis in grid)
+    inputs = exact[start, 0], times[start], np.asarray(beta)[start], tolerances, gains
+
+    @mrijax.ensemble
+    def solver(y0: jax.Array, ts: jax.Array, beta: jax.Array, tol: Any, k1: Any) -> jax.Array:
+        options: dict[str, Any] = {"atol": tol, "controller": mrijax.ConstantConstant(k1=k1)}
+        return mrijax.solve(f_slow, f_fast, y0, ts, beta, rtol=tol, **options).ys
+
+    def _solve() -> tuple[float, float]:
+        ys, seconds, _ = timed(solver, *inputs)
+        return seconds, error(ys, exact[start])
+
+    return timed(solver, *inputs)[2] - timed(solver, *inputs)[2]
+
+
+def memory(cases: list[Case]) -> Rows:
+    """Peak memory and CPU time at one size and at ten times that: in members, and in span."""
+    if any(case.workload == "brusselator" for case in cases):
+        yield from (alone(_in_chunks, members) for members in (100_000, 1_000_000))
+    for case in (one for one in cases if one.workload in ("brusselator", "network")):
+        yield from alone(_long_gradient, case)
+
+
+def unknowns(cases: list[Case]) -> Rows:
+    """Peak memory and CPU time of implicit diffusion, under ESDIRK34a and preconditioned GMRES."""
+    yield from (alone(_diffuse, points) for points in (10_000, 100_000))
+
+
+def _in_chunks(members: int) -> dict[str, Any]:
+    workload = Case("brusselator", members=members).build()
+    solver = mrijax.ensemble(mrijax_member(workload), MEMBER_AXES, chunk_size=4096)
+    y0, args, ts = workload[2:]
+    timed(solver, y0, args, ts * NO_SPAN, 1e-4)
+    (ys, _), _, seconds = timed(solver, y0, args, ts, 1e-4)
+    row = {"Case": f"{members:,} Brusselators in chunks of 4096", "MB": round(peak_megabytes())}
+    _require_finite(ys, row["Case"])
+    sample = np.linspace(0, members - 1, 64, dtype=int)
+    expected: Any = integrate(subset(workload, sample), 1e-11)
+    return row | {"CPU, s": seconds, "Error": error(ys[sample], expected)}
+
+
+def _long_gradient(case: Case) -> list[dict[str, Any]]:
     f_slow, f_fast, y0, args, ts = case.build()
     solver = mrijax.ensemble(
         lambda y0, args, ts: mrijax.solve(f_slow, f_fast, y0, ts, args).ys, in_axes=(0, 0, None)
@@ -148,12 +143,11 @@ def _gradient(case: Case) -> Table:
     timed(gradient, y0, args, ts * NO_SPAN)
     rows = []
     for span in 1, 10:
-        parts, seconds, _ = timed(gradient, y0, args, ts * span)
-        for part in parts:
-            _require_finite(part, f"The gradient of {case.workload} at {span} times the span")
-        size = {"Workload": case.workload, "Members": len(args), "Span": span}
-        rows.append(size | {"Peak memory, MB": round(peak_megabytes()), "Seconds": seconds})
-    return _with_growth(rows, "Seconds")
+        parts, _, seconds = timed(gradient, y0, args, ts * span)
+        name = f"Gradient of {len(args)} members of {case.workload}, at {span} times the span"
+        _require_finite(np.append(*parts), name)
+        rows.append({"Case": name, "MB": round(peak_megabytes()), "CPU, s": seconds})
+    return rows
 
 
 def _diffuse(points: int) -> dict[str, Any]:
@@ -166,74 +160,33 @@ def _diffuse(points: int) -> dict[str, Any]:
         return mrijax.solve(diffusion.diffusion, diffusion.reaction, y0, ts, **options)
 
     timed(solve, ts * NO_SPAN)
-    solution, seconds, _ = timed(solve, ts)
-    peak = peak_megabytes()
+    solution, _, seconds = timed(solve, ts)
+    row = {"Case": f"Implicit diffusion, {points:,} unknowns", "MB": round(peak_megabytes())}
     solution.raise_for_status()
-    steps = int(solution.stats.steps + solution.stats.rejected_steps)
     expected: Any = diffusion.reference(ts)
-    return {
-        "Unknowns": points,
-        "Error": error(solution.ys[None, :, :: points // diffusion.REFERENCE_POINTS], expected),
-        "Step attempts": steps,
-        "Peak memory, MB": round(peak),
-        "ms per step": 1e3 * seconds / steps,
-    }
+    achieved = error(solution.ys[None, :, :: points // diffusion.REFERENCE_POINTS], expected)
+    steps = int(solution.stats.steps + solution.stats.rejected_steps)
+    return row | {"CPU, s": seconds, "Error": achieved, "Slow steps": steps}
 
 
-def _compile(method: str) -> dict[str, Any]:
-    f_slow, f_fast, y0, args, ts = Case("kpr", members=1).build()
-    options: dict[str, Any] = {
-        "method": method,
-        # One fast pair for all, so that only the coupling table differs.
-        "fast_method": "Bogacki-Shampine",
-        "controller": mrijax.FixedStep(0.01, 10),
-    }
-    inputs = f_slow, f_fast, y0[0], ts, args[0]
-    solution, _, first = timed(lambda: mrijax.solve(*inputs, **options))
-    _, _, second = timed(lambda: mrijax.solve(*inputs, **options))
-    solution.raise_for_status()
-    count = mrijax.coupling_table(method).stages
-    return {"Table": method, "Stages": count, "Compile, s": first - second}
-
-
-def _size(case: Case) -> int:
-    return len(case.build().args)
-
-
-def _require_finite(values: jax.Array, subject: str) -> None:
+def _require_finite(values: Any, subject: object) -> None:
     if not np.isfinite(np.asarray(values)).all():
-        raise RuntimeError(f"{subject} is not finite: a member failed, so its time means nothing.")
+        raise RuntimeError(f"{subject}: a member failed, so the figures would mean nothing.")
 
 
-def main() -> None:
-    """Run the named studies, and write each as a Markdown table under results/scaling."""
-    parser = argparse.ArgumentParser("python -m experiments.bench.scaling", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
-    parser.add_argument("--shrink", type=int, default=1, help="divide every size by this")
-    parser.add_argument("--workloads", nargs="+", choices=TARGET_ERRORS, default=[*TARGET_ERRORS])
-    parser.add_argument(
-        "--lanes", nargs="+", type=int, default=[0], help="for `lockstep`; 0 is the default number"
+def stages(cases: list[Case]) -> Rows:
+    """The CPU time to compile the tables with the fewest and the most stages of each family."""
+    for pair in TABLES:
+        fewest, most = (alone(_compile_table, name) for name in pair)
+        yield {"Tables": " and ".join(pair), "Fewest, s": fewest, "Most over fewest": most / fewest}
+
+
+def _compile_table(method: str) -> float:
+    f_slow, f_fast, y0, args, ts = Case("kpr", members=1).build()
+    # Several tables have no embedding. One fast pair serves all, so that only the table differs.
+    options: dict[str, Any] = {"method": method, "fast_method": "Bogacki-Shampine"}
+    options["controller"] = mrijax.FixedStep(0.01, 10)
+    first, second = (
+        timed(lambda: mrijax.solve(f_slow, f_fast, y0[0], ts, args[0], **options))[2] for _ in "12"
     )
-    arguments = parser.parse_args()
-    if min(arguments.lanes) < 0:
-        parser.error(f"--lanes must be 0 or more, not {min(arguments.lanes)}")
-    if unknown := set(arguments.names) - set(STUDIES):
-        parser.error(f"no study named {', '.join(unknown)}; choose from {', '.join(STUDIES)}")
-    if arguments.shrink < 1:
-        parser.error(f"--shrink must be 1 or more, not {arguments.shrink}")
-    release = metadata.version("jax")
-    conditions = f"{run_pinned(device_name)}, JAX {release}."
-    folder = RESULTS / "scaling" / f"jax-{release}{'-shrunk' * (arguments.shrink > 1)}"
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in arguments.names or STUDIES:
-        began = time.perf_counter()
-        table = STUDIES[name](Options(arguments.shrink, arguments.workloads, arguments.lanes))
-        body = markdown_table(table) if table else "None of the chosen workloads is in this study."
-        text = f"## {name}\n\n{inspect.getdoc(STUDIES[name])}\n{conditions}\n\n{body}\n"
-        (folder / f"{name}.md").write_text(text)
-        print(f"{text}\n({time.perf_counter() - began:.0f} s)\n", flush=True)
-    print(f"Written to {folder}")
-
-
-if __name__ == "__main__":
-    main()
+    return first - second

@@ -18,11 +18,6 @@ def index_of(tolerance: float) -> int:
     return round(-PER_DECADE * math.log10(tolerance))
 
 
-def loosest(errors: dict[int, float], target: float) -> int | None:
-    """The loosest of the indices tried that reaches `target`. A NaN reaches nothing."""
-    return min((index for index, error in errors.items() if error <= target), default=None)
-
-
 def search(error_at: Callable[[int], float], start: int, target: float) -> int | None:
     """An index that reaches `target` while its looser neighbour does not, if there is one."""
     missed, reached = LOOSEST - 1, TIGHTEST + 1

@@ -18,14 +18,14 @@ from mrijax._control.fish_reynolds import (
 from mrijax._control.fixed import FixedStep
 from mrijax._ensemble.ensemble import ensemble
 from mrijax._linear.newton import Newton
-from mrijax._loop.state import History
 from mrijax._loop.status import Status
 from mrijax._methods.catalogue import butcher_table, coupling_table, fast_method_names, method_names
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._solve.equation import IMEX
-from mrijax._solve.solution import Solution, SolveError, Stats
+from mrijax._solve.records import EventHistory, History, Stats
+from mrijax._solve.solution import Solution, SolveError
 from mrijax._solve.solve import solve
 from mrijax._solve.step import StepResult, step
+from mrijax._solve.terms import IMEX, Event, Impulses, Multirate
 from mrijax._solve.verified import solve_verified
 
 __version__ = "0.1.0"
@@ -41,12 +41,16 @@ __all__ = [
     "Controller",
     "CouplingTable",
     "Decoupled",
+    "Event",
+    "EventHistory",
     "FixedStep",
     "Gustafsson",
     "HTol",
     "History",
     "I",
+    "Impulses",
     "LinearLinear",
+    "Multirate",
     "Newton",
     "Proposal",
     "Solution",

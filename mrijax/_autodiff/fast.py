@@ -1,154 +1,213 @@
-"""A fast solve with a reverse derivative, for use while a slow step is replayed."""
+"""A fast solve with a reverse derivative, for use while a slow step is replayed.
 
-from dataclasses import replace
+The replay is a `jax.vjp` around the probe's `jax.jvp`. The probe meets the rule here first. That
+solves with both, and leaves a `custom_vjp` which pulls back through the accepted steps.
+"""
+
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import custom_vjp_primal_tree_values, zero_from_primal
 
-from mrijax._autodiff.pullback import Moving, dense, with_pullback
-from mrijax._autodiff.tape import SPARE, Slots, walk_back
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count, read_row
-from mrijax._stepping.equation import Sum, Work
-from mrijax._stepping.fast import FastState, FastTask, attempt, solve_fast
-from mrijax._stepping.pace import Stride
-from mrijax._stepping.runge_kutta import RungeKutta
-
-_SLOTS = Slots((32, 8, 8))
-
-
-class Projection(NamedTuple):
-    """Stands in for the rows of saves: the sum of each save times its cotangent.
-
-    Only the sum's derivative matters, so its value is left at zero.
-    """
-
-    weights: Array
-    total: Array
-
-
-class _Place(NamedTuple):
-    tau: Array
-    saved: Array | None  # Repeated saves take steps that do not move tau.
-
-
-class _Checkpoint(NamedTuple):
-    place: _Place
-    v: Array
-    stride: Stride
-
-
-def _checkpoint(state: FastState) -> _Checkpoint:
-    return _Checkpoint(_Place(state.tau, state.saved), state.v.value, state.stride)
-
-
-def _with_parameters(task: FastTask, parameters: Any) -> FastTask:
-    term, forcing = parameters
-    equation = task.problem.equation._replace(fast=term)
-    return task._replace(problem=task.problem._replace(equation=equation, forcing=forcing))
-
-
-def _record(
-    pair: RungeKutta, task: FastTask, state: FastState, tape: Any, first: Any
-) -> tuple[FastState, Any]:
-    """Solve, and put a checkpoint before each step on the tape. `first` numbers the first."""
-
-    def advance(now: FastState, tape: Any) -> tuple[FastState, Any]:
-        tape = _SLOTS.write(tape, first + now.work.fast_steps, _checkpoint(now))
-        return attempt(pair, task, now), tape
-
-    return loop_per_member(advance, state, tape)
-
-
-def _refill(
-    pair: RungeKutta,
-    task: FastTask,
-    tape: Any,
-    checkpoint: _Checkpoint,
-    number: Array,
-    end: _Place,
-    wanted: Array,
-) -> tuple[Any, Array, Array]:
-    (tau, saved), v, stride = checkpoint
-    # Without the carried rate each step evaluates its first stage, and a refill that is not
-    # wanted evaluates nothing.
-    memory = pair.blank_memory(v)
-    state = FastState(
-        wanted,
-        tau,
-        tau,
-        Sum.of(v),
-        None,
-        stride,
-        memory,
-        0 * tau,
-        count(0),
-        Work.none(),
-        saved,
-        None,
-    )
-    # If it is not wanted, its idle writes in lockstep must miss every checkpoint still needed.
-    pair, number = replace(pair, forgets_rate=True), jnp.where(wanted, number, SPARE)
-    saves = task.saves and task.saves._replace(stop=end.saved)  # type: ignore[arg-type]
-    state, tape = _record(pair, task._replace(end=end.tau, saves=saves), state, tape, number)
-    return tape, number + state.work.fast_steps, state.fault == 0
-
-
-def _pull_back(
-    pair: RungeKutta, moving: Moving, parameters: Any, constants: Any, record: Any, cotangent: Any
-) -> tuple[list[Array], Array]:
-    task, _, weights = constants
-    steps, end, fault, tape = record
-    of_v, of_total = dense(cotangent[0].v.value), dense(cotangent[1])
-    replayed = replace(pair, transposable=True)
-
-    def one_step(checkpoint: _Checkpoint, end: _Place, carried: Any, wanted: Array) -> Any:
-        (tau, saved), v, _ = checkpoint
-        of_parameters, of_v = carried
-        if saved is not None:
-            of_v += jnp.where(saved != end.saved, of_total * read_row(weights, saved), 0)
-
-        def step(chosen: list[Array], v: Array) -> Array:
-            problem = _with_parameters(task, moving.put(parameters, chosen)).problem
-            memory = pair.blank_memory(v)
-            trial = replayed.step(problem, tau, end.tau - tau, Sum(v, None), None, memory, wanted)
-            return trial.v.value
-
-        more, of_v = jax.vjp(step, moving.pick(parameters), v)[1](of_v)
-        return jax.tree.map(jnp.add, of_parameters, more), of_v
-
-    first = [jnp.zeros_like(x) for x in moving.pick(parameters)], of_v
-    refill = partial(_refill, pair, _with_parameters(task, parameters))
-    last = walk_back(_SLOTS, tape, steps, end, first, refill, one_step)
-    return jax.tree.map(lambda x: jnp.where(fault == 0, x, jnp.nan), last)
+from mrijax._autodiff.probe import along, is_symbolic_zero, unprobed, without_probe
+from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
+from mrijax._backend.derivatives import Mask, pick, put
+from mrijax._backend.trees import is_float, read_row, when_any
+from mrijax._fast.arithmetic import Sum
+from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
+from mrijax._loop.rows import Projection
 
 
 def solve_reversibly(
-    pair: RungeKutta, task: FastTask, state: FastState, ys: Projection | None
-) -> tuple[FastState, Projection | None]:
+    method: FastMethod, task: FastTask, state: FastState, rows: Projection | None
+) -> tuple[FastState, Projection | None, None]:
     """`solve_fast`, differentiable in the start, the forcing and what f_fast closes over."""
+    moving = task.problem.term, task.problem.forcing, task.problem.inputs, task.whole
+    fixed = lax.stop_gradient((task, state))
+    last, total = _solve(method, (moving, state.x.value, state.rate), fixed, rows and rows.weights)
+    x, rate, last = last.x.value, last.rate, lax.stop_gradient(last)
+    last = last._replace(x=last.x._replace(value=x), rate=rate)
+    return last, rows and rows._replace(total=rows.total + total), None
 
-    def unpack(parameters: Any, v: Array, constants: Any) -> tuple[FastTask, FastState]:
-        task, state, _ = constants
-        return _with_parameters(task, parameters), state._replace(v=state.v._replace(value=v))
 
-    def plain(*inputs: Any) -> tuple[FastState, Array]:
-        last, _ = solve_fast(pair, *unpack(*inputs), None)
-        return last, jnp.zeros_like(last.tau)
+def _assemble(inputs: Any, fixed: Any) -> tuple[FastTask, FastState]:
+    ((term, forcing, polynomial, whole), x, rate), (task, state) = inputs, fixed
+    problem = task.problem._replace(term=term, forcing=forcing, inputs=polynomial)
+    state = state._replace(x=state.x._replace(value=x), rate=rate)
+    return task._replace(problem=problem, whole=whole), state
 
-    def recorded(*inputs: Any) -> Any:
-        task, state = unpack(*inputs)
-        last, tape = _record(pair, task, state, _SLOTS.blank(_checkpoint(state)), 0)
-        record = last.work.fast_steps, _checkpoint(last).place, last.fault, tape
-        return (last, jnp.zeros_like(last.tau)), record
 
-    constants = lax.stop_gradient((task, state, ys and ys.weights))
-    parameters = task.problem.equation.fast, task.problem.forcing
-    solve = with_pullback(plain, recorded, partial(_pull_back, pair))
-    last, total = solve(parameters, state.v.value, constants)
-    # The replay takes each step's first rate from v, so the carried one has no derivative.
-    v, last = last.v.value, lax.stop_gradient(last)
-    return last._replace(v=last.v._replace(value=v)), ys and ys._replace(total=ys.total + total)
+def _slots(method: FastMethod) -> Slots:
+    return Slots((method.capacity,)) if method.capacity else Slots.unbounded(64, 16)
+
+
+def _record(
+    method: FastMethod, inputs: Any, fixed: Any, mask: Mask, probe: list, tape: Any, first: Any
+) -> tuple[FastState, Any, Any]:
+    """Solve with the probe, and put a checkpoint before each step on the tape.
+
+    Returns the last state, the probe of its x and rate, and the tape with its own probe. Only a
+    nested solver has a use for that, or for its memory, as its steps hold adaptive solves.
+    """
+    slots, nests = _slots(method), method.middle_levels > 0
+
+    def checkpoint(now: FastState) -> Any:
+        x = now.x.value if nests else without_probe(now.x.value)
+        memory = now.control.memories[0] if nests else None
+        return lax.stop_gradient((now.tau, now.saved, now.control.solver, memory)), x
+
+    def write(tape: Any, now: FastState) -> Any:
+        return slots.write(tape, first + now.work.fast_steps, checkpoint(now))
+
+    def solve(both: Any) -> Any:
+        task, state = _assemble(both[0], fixed)
+        blank = slots.blank(checkpoint(state)) if tape is None else (tape[0], both[1])
+        last, _, (places, xs) = solve_fast(method, task, state, None, write, blank)
+        return (last.x.value, last.rate, xs if nests else None), (last, places, xs)
+
+    if tape is not None and nests:
+        mask, probe = (*mask, True), [*probe, tape[2]]
+    elif tape is not None:
+        mask = (*mask, False)
+    _, (*ends, of_xs), (last, places, xs) = along(solve, (inputs, tape and tape[1]), mask, probe)
+    return last, tuple(ends), (places, xs, of_xs)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(method: FastMethod, inputs: Any, fixed: Any, weights: Any) -> tuple[FastState, Array]:
+    # The probe's rule always takes the place of this, so only the types matter.
+    state = _assemble(inputs, fixed)[1]
+    return state, jnp.zeros_like(state.tau)
+
+
+def _solve_with_probe(method: FastMethod, primals: Any, tangents: Any) -> Any:
+    (parameters, x, rate), fixed, weights = primals
+    changes = jax.tree.leaves(tangents[0], is_leaf=is_symbolic_zero)
+    own = len(jax.tree.leaves(parameters))
+    # x always has a probe, as the forcing may give it one.
+    changes[own] = jnp.zeros_like(x) if is_symbolic_zero(changes[own]) else changes[own]
+    mask = tuple(not is_symbolic_zero(one) for one in changes)
+    constants = lax.stop_gradient((rate, pick(changes, mask))), fixed, weights
+    (last, total), ends = _with_pullback(method, mask)(parameters, x, constants)
+    x, last, ends = last.x.value, *lax.stop_gradient((last, ends))
+    last = last._replace(x=last.x._replace(value=x))
+    none = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), (last, total))
+    return (last, total), (
+        none[0]._replace(x=none[0].x._replace(value=ends[0]), rate=ends[1]),
+        none[1],
+    )
+
+
+_solve.defjvp(_solve_with_probe, symbolic_zeros=True)
+
+
+@jax.tree_util.register_static
+class _Moving(tuple):
+    """The mask of the parameters that reverse mode differentiates, as a residual."""
+
+
+def _with_pullback(method: FastMethod, mask: Mask) -> Any:
+    def recorded(parameters: Any, x: Array, constants: Any) -> Any:
+        (rate, probe), fixed, _ = constants
+        last, ends, tape = _record(method, (parameters, x, rate), fixed, mask, probe, None, 0)
+        ending = last.work.fast_steps, (last.tau, last.saved), last.fault
+        return ((last, jnp.zeros_like(last.tau)), ends), (ending, tape)
+
+    def forward(*primals: Any) -> Any:
+        moving = (x.perturbed and is_float(x.value) for x in jax.tree.leaves(primals[0]))
+        parameters, x, constants = custom_vjp_primal_tree_values(primals)
+        result, record = recorded(parameters, x, constants)
+        return result, (_Moving(moving), parameters, constants, record)
+
+    def backward(residuals: Any, cotangent: Any) -> Any:
+        (last, of_total), (moving, parameters) = cotangent[0], residuals[:2]
+        ends = (
+            jnp.zeros(x.shape, x.dtype) if is_symbolic_zero(x) else x
+            for x in (last.x.value, of_total)
+        )
+        found, of_x = _pull_back(method, mask, *residuals, *ends)
+        structure = jax.tree.structure(parameters)
+        return structure.unflatten(put([None] * len(moving), moving, found)), of_x, None
+
+    function = jax.custom_vjp(lambda *primals: recorded(*primals)[0])
+    function.defvjp(forward, backward, symbolic_zeros=True)
+    return function
+
+
+def _pull_back(
+    method: FastMethod,
+    mask: Mask,
+    moving: Mask,
+    parameters: Any,
+    constants: Any,
+    record: Any,
+    of_x: Array,
+    of_total: Array,
+) -> tuple[list[Array], Array]:
+    ((_, probe), fixed, weights), ((steps, ending, fault), tape) = constants, record
+    leaves, structure = jax.tree.flatten(parameters)
+    # The leaves of `whole` come last. They may be as large as the state, and only saves use them.
+    split = len(leaves) - len(jax.tree.leaves(parameters[-1]))
+    by_step = tuple(flag and i < split for i, flag in enumerate(moving))
+    by_save = tuple(flag and i >= split for i, flag in enumerate(moving))
+    own_mask = (*mask[: len(leaves)], True)
+    own_probe = probe[: sum(own_mask) - 1]
+
+    def one_step(checkpoint: Any, ending: Any, carried: Any, wanted: Array) -> Any:
+        ((tau, saved, solver, memory), x, probe_of_x), (end, saved_after) = checkpoint, ending
+        of_step, of_save, of_x = carried
+        if saved is not None and weights is not None:
+
+            def save(chosen: list[Array], x: Array) -> Array:
+                return structure.unflatten(put(leaves, by_save, chosen))[-1](end, x)
+
+            def add_save(now: Any) -> Any:
+                pull = jax.vjp(save, pick(leaves, by_save), x)[1]  # It is linear in x.
+                return jax.tree.map(jnp.add, now, pull(of_total * read_row(weights, saved)))
+
+            of_save, of_x = when_any(wanted & (saved != saved_after), add_save, (of_save, of_x))
+
+        def take(index: int, inputs: Any) -> Any:
+            task, state = _assemble((*inputs, None), fixed)
+            one = method.solvers[index]
+            kept = memory if method.middle_levels else one.init(task.problem.term, state.x.value)
+            start = Sum(state.x.value, None), None, kept, task.tolerance, wanted
+            return one.step(task.problem, tau, end - tau, *start).x.value, None
+
+        def step(index: int, chosen: list[Array], x: Array) -> Array:
+            inputs = structure.unflatten(put(leaves, by_step, chosen)), x
+            if not method.middle_levels:
+                return take(index, unprobed(inputs))[0]
+            return along(partial(take, index), inputs, own_mask, [*own_probe, probe_of_x])[0]
+
+        def add_step(index: int, now: Any) -> Any:
+            more, of_x = jax.vjp(partial(step, index), pick(leaves, by_step), x)[1](now[1])
+            return jax.tree.map(jnp.add, now[0], more), of_x
+
+        now = of_step, of_x
+        for index in range(len(method.solvers)):
+            add = partial(add_step, index)
+            now = add(now) if len(method.solvers) == 1 else when_any(solver == index, add, now)
+        return (now[0], of_save, now[1]), (tau, saved)
+
+    def refill(tape: Any, checkpoint: Any, number: Array, target: Array, wanted: Array) -> Any:
+        """Sub-cycles have no tape that holds them all, but they come out the same every time."""
+        ((tau, saved, _, memory), x, probe_of_x), (task, state) = checkpoint, fixed
+        control = state.control if memory is None else state.control._replace(memories=(memory,))
+        state = state._replace(running=wanted, tau=tau, saved=saved, control=control)
+        again = task._replace(budget=target - number), state
+        first_probe = [*own_probe, jnp.zeros_like(x) if probe_of_x is None else probe_of_x]
+        # If it is not wanted, its idle writes in lockstep must miss every checkpoint still needed.
+        first = jnp.where(wanted, number, BEYOND)
+        last, _, tape = _record(
+            method, (parameters, x, None), again, own_mask, first_probe, tape, first
+        )
+        return tape, target, (last.tau, last.saved), number + last.work.fast_steps == target
+
+    first = *([jnp.zeros_like(x) for x in pick(leaves, one)] for one in (by_step, by_save)), of_x
+    again = None if method.capacity else refill
+    of_step, of_save, of_x = walk_back(_slots(method), tape, steps, ending, first, again, one_step)
+    return spoilt_unless(fault == 0, (of_step + of_save, of_x))

@@ -1,149 +1,142 @@
-"""A solve with a reverse derivative: replay its accepted steps, last to first."""
+"""The pullback of a solve: take its steps with the probe, then pull back through each in turn."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._autodiff.fast import Projection, solve_reversibly
-from mrijax._autodiff.pullback import Moving, dense, with_pullback
-from mrijax._autodiff.tape import SPARE, Slots, walk_back
-from mrijax._backend.member import call_per_member, loop_per_member
-from mrijax._backend.trees import count, read_row, select
-from mrijax._loop.advance import advance, look_inside, slopes_at, take_step
-from mrijax._loop.run import Start, run, without_scratch
-from mrijax._loop.start import resume, start
-from mrijax._loop.state import Course, Plan, Position, Records, State
-from mrijax._stepping.fast_error import strategy
+from mrijax._autodiff.fast import solve_reversibly
+from mrijax._autodiff.probe import along, unprobed
+from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
+from mrijax._backend.derivatives import Mask, pick, put
+from mrijax._backend.member import loop_per_member
+from mrijax._backend.trees import count, select
+from mrijax._linear.newton import Factorisation
+from mrijax._loop.advance import advance, retake
+from mrijax._loop.rows import Projection
+from mrijax._loop.start import start
+from mrijax._loop.state import Move, Problem, Records, Solver, State
+
+_SMALL = 32  # entries. Such states can afford tapes on which most solves recompute nothing.
 
 
-class _Finish(NamedTuple):
-    """Where the last step ended, and the tau at which an event cut it short, or zero."""
-
-    steps: Array
-    clock: Array
-    cut: Array
+def _point(state: State) -> Any:
+    return state.y.value, state.slopes, state.delay
 
 
-def _slots(y: Array) -> Slots:
-    """Small states can afford a tape on which most solves recompute nothing."""
-    return Slots((256, 16, 16) if y.size <= 32 else (32, 16, 8))
+def _at(state: State, point: Any) -> State:
+    return state._replace(y=state.y._replace(value=point[0]), slopes=point[1], delay=point[2])
 
 
-def _with_terms(course: Course, terms: Any) -> Course:
-    explicit, implicit, fast = terms
-    equation = course.equation._replace(explicit=explicit, implicit=implicit, fast=fast)
-    return course._replace(equation=equation)
+def _is_factors(leaf: Any) -> bool:
+    return isinstance(leaf, Factorisation)
 
 
-def _record(
-    plan: Plan, course: Course, state: State, records: Records, tape: Any, limit: Array | None
-) -> tuple[State, tuple[Records, Any]]:
-    """Solve, and put the position before each step on the tape."""
-
-    def with_checkpoint(now: State, buffers: Any) -> Any:
-        records, tape = buffers
-        number = jnp.where(now.running, now.steps, SPARE)
-        tape = _slots(now.position.y.value).write(tape, number, now.position)
-        now, records = advance(plan, course, now, records, limit)
-        return now, (records, tape)
-
-    return loop_per_member(with_checkpoint, state, (records, tape))
+def _forget(state: State) -> State:
+    """The state without Newton's factors, which are too large for a tape."""
+    return jax.tree.map(lambda x: () if _is_factors(x) else x, state, is_leaf=_is_factors)
 
 
-def _refill(
-    plan: Plan, course: Course, tape: Any, here: Position, number: Array, end: Array, wanted: Array
-) -> tuple[Any, Array, Array]:
-    state = resume(plan, course, here, number, wanted)
-    # The first pass kept within the limits; this one may differ from it by a step or two.
-    limits = course.limits._replace(max_steps=count(SPARE - 1))
-    course = course._replace(limits=limits)
-    state, (_, tape) = _record(plan, course, state, Records(None, None), tape, end)
-    return tape, state.steps, state.status == 0
+def _recall(state: State, blank: State) -> State:
+    """Undo `_forget`, with factors that the next solve will renew."""
+    return jax.tree.map(lambda b, x: b if _is_factors(b) else x, blank, state, is_leaf=_is_factors)
 
 
-def _replay(
-    plan: Plan, course: Course, here: Position, end: Array, cut: Array, of_ys: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The state after one step, and the saves of that step projected on their cotangents."""
-    state = resume(plan, course, here, count(0), wanted)
-    taken = take_step(plan, course, state, end)
-    y, fault = taken.outcome.last.stage.value, taken.outcome.last.fault
-    stop = course.itinerary.skip_saves(here.saved, end, inclusive=False)
-    at_end = read_row(course.itinerary.saves, stop) == end
-    total = (jnp.where(at_end, read_row(of_ys, stop), 0) * y).sum()
-    if plan.looks_inside:
-        slopes = slopes_at(plan, course, here.goal, end, y)
-        projection = Projection(of_ys, total)
-        inside, (_, total) = look_inside(plan, course, state, taken, slopes, stop, cut, projection)
-        y = jnp.where(cut > 0, inside.v.value, y)
-    spoilt = jnp.where(fault == 0, 1, jnp.nan).astype(y.dtype)
-    return spoilt * y, spoilt * total
+def _with_capacity(solver: Solver, capacity: int) -> Solver:
+    stepper = solver.stepper.with_capacity(capacity, solver.sub_cycles)
+    return replace(solver, stepper=stepper)
 
 
-def _pull_back(
-    plan: Plan, moving: Moving, terms: Any, given: Start, record: Any, cotangent: Any
-) -> tuple[list[Array], Array]:
-    finish, tape = record
-    of_y, of_ys = dense(cotangent[0].position.y.value), dense(cotangent[1].ys)
-    stepper = replace(
-        plan.stepper, embedding=False, strategy=strategy("LASA-sum"), solve_fast=solve_reversibly
-    )
-    # Steps after the last save with a cotangent add nothing, and a failed solve's may add NaN.
-    matters = (of_ys != 0).reshape(len(of_ys), -1).any(axis=1)
-    saves_that_matter = count(jnp.max(jnp.where(matters, jnp.arange(len(of_ys)) + 1, 0)))
-    final_matters = (of_y != 0).any()
+def pull_back(
+    solver: Solver,
+    problem: Problem,
+    probe: tuple[Mask, list[Array]],
+    wanted: Mask,
+    moves_start: bool,
+    cotangent: Any,
+    agrees: Any,
+    saves_that_matter: Array,
+) -> list[Array]:
+    """The cotangents of the wanted leaves of the problem, whose equation is `probed`.
 
-    def one_step(here: Position, end: Array, carried: Any, wanted: Array) -> Any:
-        wanted &= final_matters | (here.saved < saves_that_matter)
-        cut = jnp.where(end == finish.clock, finish.cut, 0)
+    The cotangent is that of (ys, y, delay, event times). `agrees(state)` tells whether the solve
+    with the probe ended as the plain one did. Steps after `saves_that_matter` are left out.
+    """
+    of_ys, of_y, of_delay, of_times = cotangent
+    small = problem.equation.fast.moved.size <= _SMALL or problem.events is not None
+    capacity = 128 if small else 64
+    # A replay may take a few more fast steps than the solve that it retraces.
+    recorder, replayer = (_with_capacity(solver, size) for size in (3 * capacity // 4, capacity))
+    replayer = replace(replayer, stepper=replayer.stepper.for_replay(solve_reversibly))
+    slots = Slots.unbounded(*((256, 16) if of_y.size <= _SMALL else (32, 16, 8)))
+    leaves, structure = jax.tree.flatten(problem)
 
-        def step(chosen: list[Array], y: Array) -> tuple[Array, Array]:
-            course = _with_terms(given.course, moving.put(terms, chosen))
-            position = here._replace(y=here.y._replace(value=y))
-            return _replay(
-                replace(plan, stepper=stepper), course, position, end, cut, of_ys, wanted
-            )
+    def with_probe(function: Any, problem: Problem, point: Any, of_point: Any) -> Any:
+        mask = (*probe[0], *[True] * len(jax.tree.leaves(point)))
+        changes = [*probe[1], *jax.tree.leaves(of_point)]
+        return along(lambda both: function(*both), (problem, point), mask, changes)
 
-        pull = jax.vjp(step, moving.pick(terms), here.y.value)[1]
-        more, of_y = pull((carried[1], jnp.ones_like(end)))
-        return select(wanted, (jax.tree.map(jnp.add, carried[0], more), of_y), carried)
+    def begin(problem: Problem, _: Any) -> tuple[Any, State]:
+        state = start(recorder, problem, moves_start)
+        return _point(state), state
 
-    steps = jnp.where(final_matters | (saves_that_matter > 1), finish.steps, 0)
-    first = [jnp.zeros_like(x) for x in moving.pick(terms)], of_y
-    refill = partial(_refill, plan, _with_terms(given.course, terms))
-    of_terms, of_y = walk_back(_slots(of_y), tape, steps, finish.clock, first, refill, one_step)
-    return of_terms, of_y + of_ys[0]
+    _, first_probe, blank = with_probe(begin, problem, (), ())
 
+    def record(target: Array, now: Any, tape: Any) -> tuple[Any, Any]:
+        running, state, of_point = now
+        tape = slots.write(tape, jnp.where(running, state.turns, BEYOND), (state, of_point))
 
-def run_reversibly(plan: Plan, given: Start) -> tuple[State, Records]:
-    """`run`, differentiable in the first state and in what the terms close over."""
+        def turn(problem: Problem, point: Any) -> tuple[Any, State]:
+            here = _at(_recall(state, blank), point)._replace(running=running)
+            new = advance(recorder, problem, here, Records())[0]
+            return _point(new), _forget(new)
 
-    def unpack(terms: Any, y: Array, given: Start) -> Start:
-        return given._replace(course=_with_terms(given.course, terms), y=y)
+        _, of_point, new = with_probe(turn, problem, _point(state), of_point)
+        return (new.running & (new.turns < target), new, of_point), tape
 
-    def recorded(*inputs: Any) -> Any:
-        given = unpack(*inputs)
-        state, records = start(plan, *given)
-        tape = _slots(given.y).blank(state.position)
-        state, (records, tape) = _record(plan, given.course, state, records, tape, None)
-        cut = jnp.zeros_like(state.position.clock)
-        if state.watch is not None:
-            cut = jnp.where(state.watch.fired >= 0, state.watch.tau, cut)
-        finish = _Finish(state.steps, state.position.clock, cut)
-        return (without_scratch(state), records), (finish, tape)
+    def refill(tape: Any, checkpoint: Any, _: Array, target: Array, missing: Array) -> Any:
+        first = missing & checkpoint[0].running, *checkpoint
+        (_, state, _), tape = loop_per_member(partial(record, target), first, tape)
+        sound = jnp.where(target == BEYOND, agrees(state), state.turns == target)
+        return tape, state.turns, state.move, sound
 
-    def pull_back(*arguments: Any) -> Any:
-        return call_per_member(lambda: _pull_back(plan, *arguments), is_derivative=True)
+    def one_turn(checkpoint: Any, move: Move, carried: Any, runs: Array) -> Any:
+        state, of_point = checkpoint
+        runs &= state.saved < saves_that_matter
+        state, zero = _recall(state, blank)._replace(running=runs), jnp.zeros_like(of_delay)
+        times = None if of_times is None else Projection(of_times, zero)
 
-    solve = with_pullback(
-        lambda *inputs: run(plan, unpack(*inputs)),
-        lambda *inputs: call_per_member(lambda: recorded(*inputs), is_derivative=True),
-        pull_back,
-    )
-    equation = given.course.equation
-    terms = equation.explicit, equation.implicit, equation.fast
-    return solve(terms, given.y, lax.stop_gradient(given))
+        def turn(problem: Problem, point: Any) -> Any:
+            records = Records(Projection(of_ys, zero), event_times=times)
+            new, records, sound = retake(replayer, problem, _at(state, point), records, move)
+            total = records.ys.total + (0 if times is None else records.event_times.total)
+            return (), spoilt_unless(sound, (_point(new), total))
+
+        def replay(chosen: list[Array], point: Any) -> Any:
+            moved = structure.unflatten(put(leaves, wanted, chosen))
+            return with_probe(turn, moved, point, lax.stop_gradient(of_point))[2]
+
+        pull = jax.vjp(replay, pick(leaves, wanted), _point(state))[1]
+        more, of_point = pull((carried[1], zero + 1))
+        return select(
+            runs, (jax.tree.map(jnp.add, carried[0], more), of_point), carried
+        ), state.move
+
+    checkpoint = _forget(blank), first_probe
+    tape = slots.write(slots.blank(checkpoint), count(0), checkpoint)
+    zeros = [jnp.zeros_like(x) for x in pick(leaves, wanted)]
+    last = zeros, (of_y, jax.tree.map(jnp.zeros_like, blank.slopes), of_delay)
+    turns = jnp.where(saves_that_matter > blank.saved, count(BEYOND), 0)
+    found, of_point = walk_back(slots, tape, turns, blank.move, last, refill, one_turn)
+
+    def first_point(*chosen: Array) -> Any:
+        moved = unprobed(structure.unflatten(put(leaves, wanted, chosen)))
+        return _point(start(solver, moved._replace(first_step=blank.proposal.step), moves_start))
+
+    of_first = of_point[0] + jnp.where(blank.saved > 0, of_ys[0], 0), *of_point[1:]
+    more = jax.vjp(first_point, *pick(leaves, wanted))[1](of_first)
+    # Where nothing is asked of a member, its NaN must not reach a parameter that others share.
+    return [jnp.where(saves_that_matter > 0, a + b, 0) for a, b in zip(found, more, strict=True)]

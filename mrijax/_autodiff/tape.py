@@ -8,44 +8,44 @@ recomputed; each further digit in use costs one more pass.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import accumulate
-from operator import mul
-from typing import Any, NamedTuple
+from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count, read_row, write_row
+from mrijax._backend.trees import count, read_row, select, write_row
 
-_MOST_STEPS = 2**31 - 1
-SPARE = 2**30  # No solve takes this many steps, so this checkpoint's slot is free for idle writes.
+# No solve takes this many steps. So this checkpoint's slot is free for idle writes, and a walk that
+# starts from it fills its first gap with the whole solve.
+BEYOND = 2**30
 
 
 @dataclass(frozen=True)
 class Slots:
-    """The layout of a tape."""
+    """The layout of a tape. With one radix, it holds that many steps and has no gaps."""
 
-    leading: tuple[int, ...]  # The radices beyond these are 4.
+    radices: tuple[int, ...]
 
-    @property
-    def _radices(self) -> list[int]:
-        radices = list(self.leading)
-        while list(accumulate(radices, mul))[-1] < _MOST_STEPS:
-            radices.append(4)
-        return radices
+    @staticmethod
+    def unbounded(*leading: int) -> "Slots":
+        """A tape for any number of steps. The leading radices multiply to a power of 4."""
+        return Slots(leading) if prod(leading) > BEYOND else Slots.unbounded(*leading, 4)
 
     def blank(self, checkpoint: Any) -> Any:
         """An empty tape for checkpoints like this one."""
-        size = 1 + sum(radix - 1 for radix in self._radices)
+        size = 1 + sum(radix - 1 for radix in self.radices)
         return jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), checkpoint)
 
     def locate(self, n: Array) -> tuple[Array, Array]:
         """The slot of checkpoint n, and the steps back to the one before it on the tape."""
+        if len(self.radices) == 1:
+            return n, count(1)
         slot, gap, offset, stride = count(0), count(1), 0, 1
-        for radix in self._radices:
-            digit = lax.div(n, count(stride)) & (radix - 1)
+        for radix in self.radices:
+            digit = lax.shift_right_logical(n, count(stride.bit_length() - 1)) & (radix - 1)
             lowest = (slot == 0) & (digit != 0)
             slot, gap = jnp.where(lowest, offset + digit, slot), jnp.where(lowest, stride, gap)
             offset, stride = offset + radix - 1, stride * radix
@@ -60,46 +60,44 @@ class Slots:
         return read_row(tape, self.locate(n)[0])
 
 
-class _Walk(NamedTuple):
-    running: Array
-    steps: Array  # still ahead
-    end: Any  # where the next of them ended
-    fresh: Array  # its checkpoint is known to be on the tape
-    sound: Array
-    cotangent: Any
-
-
-# From (tape, checkpoint, its number, where to stop, whether to run) to (tape, steps, success).
-Refill = Callable[[Any, Any, Array, Any, Array], tuple[Any, Array, Array]]
-# From (checkpoint, where its step ended, cotangent, whether to run) to the earlier cotangent.
-PullBack = Callable[[Any, Any, Any, Array], Any]
+# From (tape, checkpoint, its number, the number to stop at, whether to run) to the tape, the number
+# reached, how the last step ended, and whether all went as it should.
+Refill = Callable[[Any, Any, Array, Array, Array], tuple[Any, Array, Any, Array]]
+# From (checkpoint, how its step ended, cotangent, whether to run) to the earlier cotangent and how
+# the step before it ended.
+PullBack = Callable[[Any, Any, Any, Array], tuple[Any, Any]]
 
 
 def walk_back(
     slots: Slots,
     tape: Any,
     steps: Array,
-    end: Any,
+    ending: Any,
     cotangent: Any,
-    refill: Refill,
+    refill: Refill | None,
     pull_back: PullBack,
 ) -> Any:
-    """Pull a cotangent back through the steps. It is NaN if they cannot be recomputed.
+    """Pull a cotangent back through the steps. It is NaN if they cannot be recomputed."""
 
-    A checkpoint's first field is its place. A refill goes by places, not by counts, so it does no
-    harm if rounding makes it take other steps than the first pass did.
-    """
+    def retreat(now: tuple[Any, ...], tape: Any) -> tuple[tuple[Any, ...], Any]:
+        running, steps, ending, fresh, sound, cotangent = now
+        if refill is not None:
+            gap = slots.locate(steps)[1]
+            missing, anchor = running & ~fresh & (gap > 1), steps - gap
+            tape, *refilled = refill(tape, slots.read(tape, anchor), anchor, steps, missing)
+            steps, ending, sound = select(missing, tuple(refilled), (steps, ending, sound))
+        checkpoint, wanted = (
+            slots.read(tape, jnp.maximum(steps - 1, 0)),
+            running & sound & (steps > 0),
+        )
+        cotangent, ending = pull_back(checkpoint, ending, cotangent, wanted)
+        return (sound & (steps > 1), steps - 1, ending, jnp.array(False), sound, cotangent), tape
 
-    def retreat(now: _Walk, tape: Any) -> tuple[_Walk, Any]:
-        gap = slots.locate(now.steps)[1]
-        missing, anchor = now.running & ~now.fresh & (gap > 1), now.steps - gap
-        tape, refilled, done = refill(tape, slots.read(tape, anchor), anchor, now.end, missing)
-        steps, sound = jnp.where(missing, refilled, now.steps) - 1, ~missing | done
-        checkpoint = slots.read(tape, steps)
-        cotangent = pull_back(checkpoint, now.end, now.cotangent, now.running & sound)
-        fresh = jnp.array(False)
-        return _Walk(sound & (steps > 0), steps, checkpoint[0], fresh, sound, cotangent), tape
+    first = steps > 0, steps, ending, steps < BEYOND, jnp.array(True), cotangent
+    (*_, sound, cotangent), _ = loop_per_member(retreat, first, tape)
+    return spoilt_unless(sound, cotangent)
 
-    first = _Walk(steps > 0, steps, end, jnp.array(True), jnp.array(True), cotangent)
-    last, _ = loop_per_member(retreat, first, tape)
-    return jax.tree.map(lambda x: jnp.where(last.sound, x, jnp.nan), last.cotangent)
+
+def spoilt_unless(sound: Array, tree: Any) -> Any:
+    """The tree, or NaN in its values and all its derivatives."""
+    return jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), tree)

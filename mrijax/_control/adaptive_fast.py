@@ -14,7 +14,7 @@ from jax.tree_util import register_dataclass
 from mrijax._control.contract import Attempt, Proposal, check_numbers
 
 _SAFETY = 0.85
-_SHRINK, _GROW, _FIRST_GROWTH = 0.1, 5.0, 100.0
+_SHRINK, _GROW, _FIRST_GROWTH = 0.1, 5.0, 20.0
 _TIGHTEST_FAST_TOLERANCE = 1e-5
 
 

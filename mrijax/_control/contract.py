@@ -95,3 +95,20 @@ def check_numbers(
     if not traced and not np.all((np.asarray(value) > above) & np.isfinite(value)):
         bound = f" and above {above}" if above > -np.inf else ""
         raise ValueError(f"`{name}` must be finite{bound}, but is {value}.")
+
+
+def as_numbers(proposal: Proposal, dtype: Any) -> Proposal:
+    """A controller's proposal, checked, in the precision of the solve."""
+    if not isinstance(proposal, Proposal) or (proposal.ratio is None) == (
+        proposal.fast_tolerance is None
+    ):
+        raise TypeError(
+            "`controller` must return a mrijax.Proposal with one of `ratio` and `fast_tolerance`, "
+            f"but returned {proposal}."
+        )
+    if any(jax.numpy.ndim(size) for size in jax.tree.leaves(proposal)):
+        raise ValueError(
+            f"`controller` must propose scalars, but proposed {proposal}. "
+            "To sweep its numbers, use `jax.vmap` or `mrijax.ensemble`."
+        )
+    return jax.tree.map(lambda size: jax.numpy.asarray(size).astype(dtype), proposal)

@@ -1,285 +1,237 @@
-"""One turn of the loop: attempt a slow step, judge it, and commit it with its saves.
+"""One turn of the loop: attempt a slow step, judge it, commit it, and apply any jump that waits.
 
 In lockstep a finished member goes through the motions with `running` false. It then starts no fast
 step or Newton iteration, accepts nothing, and writes only to rows that are spare.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mrijax._backend.partition import thaw
-from mrijax._backend.trees import count, read_row, select, when_any, write_row
-from mrijax._control.contract import Attempt, Proposal
-from mrijax._loop.itinerary import even_step, smallest_step, spacing
-from mrijax._loop.state import Course, History, Plan, Position, Records, State
-from mrijax._loop.status import Status, first_that_holds, status_of
-from mrijax._stepping.equation import Fault, Sum, Work, fault_if
-from mrijax._stepping.fast import FastState
-from mrijax._stepping.pace import Adaptive, Pace, SubCycles
-from mrijax._stepping.stepper import Handover, Outcome, Request
-from mrijax._stepping.watch import Lookout, Saves
+from mrijax._backend.trees import count, read_row, select, when, when_any
+from mrijax._fast.arithmetic import Sum
+from mrijax._fast.contract import Work
+from mrijax._loop import delays, jumps, nonnegative, rows
+from mrijax._loop.conclude import conclude
+from mrijax._loop.history import write_history
+from mrijax._loop.judge import approves, judge
+from mrijax._loop.observer import Observer
+from mrijax._loop.state import Move, Problem, Records, Solver, State
+from mrijax._loop.step_end import choose_end
+from mrijax._slow.stepper import SlowTask, Stages
 
-_CUT_AFTER_FAULT = 0.3
-
-
-class Taken(NamedTuple):
-    """A slow step that has been attempted, up to the clock reading `end`."""
-
-    end: Array
-    request: Request
-    handover: Handover  # that it started from
-    outcome: Outcome
-
-
-class Arrival(NamedTuple):
-    """What an accepted step leads to. A fault on the way there rejects the step after all."""
-
-    y: Sum
-    slopes: tuple[Array, ...]
-    goal: Array
-    saved: Array
-    inside: FastState | None
-    fault: Array
-    work: Work
-
-
-def as_numbers(proposal: Proposal, dtype: Any) -> Proposal:
-    """A controller's proposal, checked, in the precision of the solve."""
-    if not isinstance(proposal, Proposal) or (proposal.ratio is None) == (
-        proposal.fast_tolerance is None
-    ):
-        raise TypeError(
-            "`controller` must return a mrijax.Proposal with one of `ratio` and `fast_tolerance`, "
-            f"but returned {proposal}."
-        )
-    if any(jnp.ndim(size) for size in jax.tree.leaves(proposal)):
-        raise ValueError(
-            f"`controller` must propose scalars, but proposed {proposal}. "
-            "To sweep its numbers, use `jax.vmap` or `mrijax.ensemble`."
-        )
-    return jax.tree.map(lambda size: jnp.asarray(size).astype(dtype), proposal)
-
-
-def slopes_at(plan: Plan, course: Course, goal: Array, clock: Array, y: Array) -> tuple[Array, ...]:
-    """The slow term on the way to a goal, and so on the near side of a jump there."""
-    frame = course.itinerary.frame(goal, clock, clock, overshoots=False)
-    return course.equation.slopes(frame.time(0), y)
-
-
-def take_step(plan: Plan, course: Course, state: State, end: Array) -> Taken:
-    """Attempt the step from the state's position to the clock reading `end`."""
-    here, equation = state.position, course.equation
-    frame = course.itinerary.frame(here.goal, here.clock, end, plan.stepper.overshoots)
-    pace: Pace = SubCycles(here.proposal.ratio)
-    if here.proposal.ratio is None:
-        pace = Adaptive(jnp.fmax(here.proposal.fast_tolerance, equation.rounding(here.y.value)))
-    budget = course.limits.max_fast_steps
-    request = Request(equation, frame, here.y, state.slopes, pace, budget, state.running)
-    stride = here.stride._replace(h=jnp.fmin(here.stride.h / (end - here.clock), 1))
-    handover = Handover(stride, *state.memories)
-    return Taken(end, request, handover, plan.stepper.step(request, handover))
-
-
-def look_inside(
-    plan: Plan,
-    course: Course,
-    state: State,
-    taken: Taken,
-    end_slopes: tuple[Array, ...],
-    stop: Array,
-    until: Array | None,
-    ys: Any,
-) -> tuple[FastState, Any]:
-    """Follow the step to tau = `until` or, if that is further, through the saves before `stop`."""
-    saved, saves = state.position.saved, Saves(course.itinerary.ts, stop)
-    reach = jnp.where(stop > saved, saves.tau(taken.request.frame, stop - 1), 0)
-    reach = reach if until is None else jnp.where(until > 0, until, reach)
-    lookout = None if state.watch is None else Lookout.of(state.watch.signs)
-    request = taken.request._replace(wanted=state.running & ((stop > saved) | (reach > 0)))
-    stride = taken.handover.stride
-    return plan.stepper.trace(
-        request, taken.outcome, end_slopes, stride, reach, saves, saved, lookout, ys
-    )
+_ATTEMPTS_TO_LOCATE = 400  # an event, beyond those that the solution needs
 
 
 def advance(
-    plan: Plan, course: Course, state: State, records: Records, limit: Array | None = None
+    solver: Solver, problem: Problem, state: State, records: Records
 ) -> tuple[State, Records]:
-    """Attempt one step. With a `limit`, the solve ends when the clock reads that."""
-    here = state.position
-    end, lag = _choose_end(plan, course, here, limit)
-    taken = take_step(plan, course, state, end)
-    approved, proposal, control = _judge(plan, course, here, taken)
-    approved &= state.running & (taken.outcome.last.fault == 0)
-    arrival, ys = _arrive(plan, course, state._replace(running=approved), taken, records.ys)
+    """Attempt one step, unless a jump waits."""
+    steps = state.running & ~jumps.waits(problem, state)
+    end, lag = choose_end(solver, problem, state)
+    task = _slow_task(solver, problem, state, end, steps, None)
+    search = state.search and state.search._replace(bracket=jnp.full_like(end, jnp.inf))
+    stages = _take_step(solver, task, state, search, records.ys)
+    accepted, fault, stages, judged = judge(solver, problem, state, task, stages)
 
-    accepted, sound, step = approved & (arrival.fault == 0), arrival.fault == 0, end - here.clock
-    handover = taken.outcome.last.handover
-    stride = handover.stride._replace(h=handover.stride.h * step)
-    cut = here._replace(proposal=here.proposal._replace(step=_CUT_AFTER_FAULT * step))
-    stay = select(sound, here._replace(proposal=proposal, control=control, stride=stride), cut)
-    moved = stay._replace(clock=end, lag=lag, y=arrival.y, goal=arrival.goal, saved=arrival.saved)
-    position = select(accepted, moved, stay)
-    new = state._replace(
-        position=position._replace(rejections=jnp.where(accepted, 0, here.rejections + 1)),
-        slopes=select(accepted, arrival.slopes, state.slopes),
-        memories=(handover.slow_memory, handover.fast_memory),
-        watch=select(accepted, _watch_after(state, taken, arrival.inside), state.watch),
+    move = _move_of(problem, state, task, end, stages)
+    arrived = _arrive(solver, problem, judged._replace(lag=lag, search=stages.search), stages, move)
+    new = select(accepted, arrived, judged)._replace(
         steps=state.steps + count(accepted),
-        rejected_steps=state.rejected_steps + count(~accepted),
-        work=state.work.plus(Work(*(x.astype(int) for x in arrival.work))),
+        rejected_steps=state.rejected_steps + count(steps & ~accepted),
+        rejections=jnp.where(accepted, 0, state.rejections + count(steps)),
+        work=state.work.plus(_as_totals(stages.work, steps)),
     )
-    history = records.history
-    if history is not None:
-        row = jnp.where(accepted, jnp.minimum(state.steps, plan.history), plan.history)
-        history = write_row(history, row, _history_row(plan, course, here, taken))
-    last = course.itinerary.last if limit is None else limit
-    return _conclude(plan, course, here, new, arrival.fault, last), Records(ys, history)
+    records = records._replace(ys=stages.rows)
+    if records.history is not None:
+        written = write_history(solver, problem, records.history, state, end, stages, accepted)
+        records = records._replace(history=written)
+    changes = accepted | (state.running & ~steps)
+    new, records = _finish(solver, problem, state, new, records, task, changes, None)
+    return conclude(solver, problem, state, new, fault), records
 
 
-def _choose_end(
-    plan: Plan, course: Course, here: Position, limit: Array | None
-) -> tuple[Array, Array]:
-    """The clock at the end of the next step, and its lag."""
-    goals, max_step = course.itinerary.goals.clock, course.limits.max_step
-    goal = read_row(goals, here.goal)
-    step = jnp.minimum(here.proposal.step, max_step)
-    if plan.traits.even_steps:
-        step = even_step(step, goal - here.clock, max_step)
-    step = jnp.maximum(step + here.lag, smallest_step(here.clock))
-    end = here.clock + step
-    # Rounding must not leave a sliver of a step before the goal.
-    rounding = 4 * jnp.maximum(spacing(goal), spacing(read_row(goals, here.goal - 1)))
-    lands = end >= goal - jnp.minimum(rounding, step / 100)
-    lag = jnp.where(lands, 0, step - (end - here.clock))
-    end = jnp.where(lands, goal, end)
-    if limit is not None:
-        end = jnp.where((end >= limit - step / 1000) & (limit <= goal), limit, end)
-    return end, lag
-
-
-def _judge(plan: Plan, course: Course, here: Position, taken: Taken) -> tuple[Array, Proposal, Any]:
-    table, outcome = plan.stepper.table, taken.outcome
-    attempt = Attempt(
-        step=taken.end - here.clock,
-        ratio=here.proposal.ratio,
-        fast_tolerance=here.proposal.fast_tolerance,
-        slow_error=outcome.slow_error,
-        fast_error=outcome.fast_error,
-        slow_order=table.embedded_order or table.order,
-        fast_order=plan.stepper.pair.table.embedded_order,
+def retake(
+    solver: Solver, problem: Problem, state: State, records: Records, move: Move
+) -> tuple[State, Records, Array]:
+    """Take a turn again as it was decided, for reverse mode. Also whether that went well."""
+    steps = state.running & ~jumps.waits(problem, state)
+    task = _slow_task(solver, problem, state, move.end, steps, move)
+    stages = _take_step(solver, task, state, None, records.ys)
+    search = state.search and state.search._replace(fired=move.fired)
+    new = select(
+        steps, _arrive(solver, problem, state._replace(search=search), stages, move), state
     )
-    approved, proposal, control = thaw(course.controller).update(here.control, attempt)
-    proposal = as_numbers(proposal, here.clock.dtype)
-    new: Any = jax.tree.structure((proposal, control))
-    if new != (old := jax.tree.structure((here.proposal, here.control))):
-        raise TypeError(
-            "`controller.update` must return a proposal and a state with the structure of those "
-            f"from `init`, {old}, but gave {new}."
-        )
-    control = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), control, here.control)
-    return jnp.asarray(approved, bool), proposal, control
+    records = records._replace(ys=stages.rows)
+    new, records = _finish(solver, problem, state, new, records, task, state.running, move.settles)
+    return new, records, ~steps | (stages.fault == 0)
 
 
-def _arrive(plan: Plan, course: Course, state: State, taken: Taken, ys: Any) -> tuple[Arrival, Any]:
-    """If the state is running, evaluate the slow term at the step's end and write its saves."""
-    itinerary, here, approved, end = course.itinerary, state.position, state.running, taken.end
-    last = taken.outcome.last
-    goal = read_row(itinerary.goals, here.goal)
-    passes_goal = (end == goal.clock) & (end < itinerary.last)
-    next_goal = jnp.where(passes_goal, goal.following, here.goal)
-    stop = itinerary.skip_saves(here.saved, end, inclusive=False)
-    looks = plan.looks_inside and ys is not None
-    needs_inside = approved & looks & ((stop > here.saved) | (state.watch is not None))
-
-    def evaluate(needed: Array, toward: Array, otherwise: Any) -> tuple[Array, ...]:
-        return when_any(
-            needed, lambda _: slopes_at(plan, course, toward, end, last.stage.value), otherwise
-        )
-
-    goes_on = (approved & (end < itinerary.last)) | needs_inside
-    slopes = evaluate(goes_on, next_goal, state.slopes)
-    finite = jnp.stack([jnp.isfinite(slope).all() for slope in slopes]).all()
-    arrival = Arrival(
-        y=last.stage,
-        slopes=slopes,
-        goal=next_goal,
-        saved=itinerary.skip_saves(stop, end, inclusive=True),
-        inside=None,
-        fault=fault_if(~finite, Fault.NOT_FINITE, last.fault),
-        work=last.work.plus(Work(slow_evals=count(goes_on) * len(slopes))),
-    )
-    if looks:
-        if plan.has_stops:
-            at_jump = needs_inside & passes_goal
-            slopes = evaluate(at_jump, here.goal, slopes)
-            more = Work(slow_evals=count(at_jump) * len(slopes))
-            arrival = arrival._replace(work=arrival.work.plus(more))
-        until = None if state.watch is None else jnp.ones_like(end)
-        state = state._replace(running=needs_inside & finite)
-        inside, ys = look_inside(plan, course, state, taken, slopes, stop, until, ys)
-        arrival = _with_inside(arrival, inside)
-    if ys is not None:
-        # Only the first of repeated saves is written here.
-        row = jnp.where(approved & (arrival.saved > stop), stop, len(itinerary.ts))
-        ys = write_row(ys, row, last.stage.value)
-    return arrival, ys
+def _as_totals(work: Work, wanted: Array) -> Work:
+    """A step's counts in the width of a whole solve's."""
+    *counts, middle = work
+    wide = [jnp.where(wanted, x, 0).astype(int) for x in (*counts, *middle)]
+    return Work._make((*wide[: len(counts)], tuple(wide[len(counts) :])))
 
 
-def _with_inside(arrival: Arrival, inside: FastState) -> Arrival:
-    if inside.lookout is not None and inside.saved is not None:
-        y, saved = select(
-            inside.lookout.fired >= 0, (inside.v, inside.saved), (arrival.y, arrival.saved)
-        )
-        arrival = arrival._replace(y=y, saved=saved)
-    fault, work = jnp.maximum(arrival.fault, inside.fault), arrival.work.plus(inside.work)
-    return arrival._replace(inside=inside, fault=fault, work=work)
-
-
-def _watch_after(state: State, taken: Taken, inside: FastState | None) -> Any:
-    if state.watch is None or inside is None or inside.lookout is None:
-        return state.watch
-    return state.watch._replace(
-        signs=inside.lookout.signs,
-        fired=inside.lookout.fired,
-        t=taken.request.frame.time(inside.tau),
-        tau=inside.tau,
+def _slow_task(
+    solver: Solver, problem: Problem, state: State, end: Array, wanted: Array, move: Move | None
+) -> SlowTask:
+    """The step from the state to the clock reading `end`."""
+    grid, proposal, y = problem.grid, state.proposal, state.y
+    interval = grid.interval(state.stop, state.clock, end, solver.stepper.overshoots)
+    tolerance = jnp.ones_like(end)
+    if proposal.ratio is None:
+        tolerance = jnp.fmax(proposal.fast_tolerance, problem.equation.norm.rounding(y.value))
+    observer = _observer(solver, problem, state, end, move) if solver.looks_inside else None
+    # The slope at a stop belongs to the step before it if that step needs it, and else to the next.
+    needs_own = solver.checks | (observer is not None and observer.until > 0)
+    towards = jnp.where(needs_own, state.stop, _stop_after(problem, state, end))
+    return SlowTask(
+        *(problem.equation, interval, y, state.slopes, state.choice.table),
+        *(proposal.ratio, tolerance, problem.max_fast_steps, wanted),
+        approve=partial(approves, solver, problem, state, end) if move is None else _always,
+        needs_end_slope=needs_own | (end < grid.last),
+        end_time=grid.time(towards, end),
+        observer=observer,
     )
 
 
-def _history_row(plan: Plan, course: Course, here: Position, taken: Taken) -> History:
-    step, ratio, outcome = taken.end - here.clock, here.proposal.ratio, taken.outcome
-    if ratio is None:
-        ratio = outcome.last.work.fast_steps.astype(step.dtype) / plan.stepper.fast_length
-    t = course.itinerary.direction * taken.end
-    row = History(t, step, ratio, step / ratio, outcome.slow_error, outcome.fast_error)
-    return lax.stop_gradient(row)
+def _always(*errors: Array) -> Array:
+    return jnp.array(True)
 
 
-def _conclude(
-    plan: Plan, course: Course, before: Position, state: State, fault: Array, last: Array
-) -> State:
-    """Whether the solve goes on, and its status if not."""
-    here, limits, work, adaptive = state.position, course.limits, state.work, plan.traits.adaptive
-    rejected = here.rejections > 0
-    # Just above the floor, rounding could turn a smaller proposal into the same step for ever.
-    at_floor = rejected & (before.proposal.step <= 2 * smallest_step(before.clock))
-    worn_out = here.rejections >= (plan.traits.max_rejections if adaptive else 1)
-    unsound = ~jnp.stack([size >= 0 for size in jax.tree.leaves(here.proposal)]).all()
-    too_fine = 2 * course.equation.rounding(here.y.value) > 1 if adaptive else False
-    finished, fast_attempts = here.clock >= last, work.fast_steps + work.rejected_fast_steps
-    status = first_that_holds(
-        (state.watch is not None and state.watch.fired >= 0, Status.EVENT),
-        (finished, Status.SUCCESS),
-        ((at_floor | worn_out) & (fault != 0), status_of(fault)),
-        (at_floor, Status.STEP_TOO_SMALL),
-        (worn_out, Status.TOO_MANY_REJECTIONS),
-        (unsound, Status.BAD_OPTION),
-        (too_fine, Status.TOLERANCE_TOO_SMALL),
-        (state.steps + state.rejected_steps >= limits.max_steps, Status.MAX_STEPS),
-        (fast_attempts >= limits.max_total_fast_steps.astype(int), Status.MAX_FAST_STEPS),
+def _observer(
+    solver: Solver, problem: Problem, state: State, end: Array, move: Move | None
+) -> Observer:
+    grid, stages = problem.grid, max(table.stages for table in solver.stepper.tables)
+    beyond = grid.skip_saves(state.saved, end, inclusive=False) if move is None else move.saved
+    # The extension covers every leg, lands on each save, and may close in on an event.
+    budget = jnp.minimum(problem.max_fast_steps, 2**30 // stages) * stages
+    budget += beyond - state.saved + _ATTEMPTS_TO_LOCATE
+    whole, yes = jnp.ones_like(end), jnp.array(True)
+    observer = Observer(grid, state.clock, end, beyond, whole, budget, problem.events, yes)
+    if problem.events is not None and move is None:
+        return observer
+    until = jnp.where(beyond > state.saved, observer.next_time(beyond - 1), 0)
+    if move is not None and move.fired is not None and move.tau is not None:
+        until = jnp.where(move.fired.any(), jnp.maximum(until, move.tau), until)
+    return replace(observer, until=until, events=None)
+
+
+def _take_step(solver: Solver, task: SlowTask, state: State, search: Any, ys: Any) -> Stages:
+    if not solver.looks_inside:
+        return solver.stepper.step(task, state.fast, state.factors)._replace(rows=ys)
+    return solver.stepper.step(task, state.fast, state.factors, state.saved, search, ys)
+
+
+def _stop_after(problem: Problem, state: State, clock: Array) -> Array:
+    """The index of the next stop once the clock reads this."""
+    stop, following = read_row((problem.grid.stops, problem.grid.next_stop), state.stop)
+    return jnp.where((clock == stop) & (clock < problem.grid.last), following, state.stop)
+
+
+def _move_of(problem: Problem, state: State, task: SlowTask, end: Array, stages: Stages) -> Move:
+    saved, search = state.saved if stages.saved is None else stages.saved, stages.search
+    move = Move(end, end, saved, jnp.array(True))
+    if search is None:
+        return move
+    # Rounding must not put the event after a save that was not reached.
+    clock = jnp.minimum(task.observer.clock(search.bracket), read_row(problem.grid.saves, saved))
+    clock = jnp.where(search.fired.any(), clock, end)
+    return Move(
+        end, clock, saved, move.settles, search.tau, search.before, search.beyond, search.fired
     )
-    return state._replace(running=~finished & (status == 0), status=status)
+
+
+def _arrive(solver: Solver, problem: Problem, state: State, stages: Stages, move: Move) -> State:
+    """The state after an accepted step. At a jump or an event, y follows that time's changes."""
+    grid, equation, y, delay = problem.grid, problem.equation, stages.stage, state.delay
+    stop = _stop_after(problem, state, move.clock)
+    if solver.moves_jumps:
+        moved = delays.change_in(read_row(grid.stop_times, state.stop))
+        delay = jnp.where(stop != state.stop, moved, delay)
+        change = partial(delays.shift, equation, grid.time(state.stop, move.clock), y.value, delay)
+        y = y.plus(when(stop != state.stop, partial(change, solver.order), jnp.zeros_like(y.value)))
+    if move.fired is not None:
+        at_event = partial(_at_event, solver, problem, state, stages.aside.value, move)
+        y, delay = when(move.fired.any(), at_event, (y, delay))
+    return state._replace(
+        y=nonnegative.project(problem.nonnegative, y),
+        slopes=stages.end_slopes(len(state.slopes)),
+        delay=delay,
+        clock=move.clock,
+        lag=jnp.where(move.clock == move.end, state.lag, 0),
+        stop=stop,
+        saved=move.saved,
+        move=move,
+    )
+
+
+def _at_event(
+    solver: Solver, problem: Problem, state: State, y: Array, move: Move
+) -> tuple[Sum, Array]:
+    """The state just beyond an event, with the derivatives of the one just before it."""
+    assert problem.events is not None and move.fired is not None
+    assert move.before is not None and move.beyond is not None
+    if not solver.order:
+        return Sum.of(move.beyond), state.delay
+    interval = problem.grid.interval(state.stop, state.clock, move.end, overshoots=False)
+    t, y = interval.time(move.tau), delays.pinned(y, move.before)
+    first = jnp.arange(len(move.fired), dtype=jnp.int32) == count(jnp.argmax(move.fired))
+    delay = delays.event_delay(
+        problem.equation, problem.events.condition, first, t, y, solver.order
+    )
+    y += delays.shift(problem.equation, t, y, delay, solver.order)
+    return Sum.of(delays.pinned(y, move.beyond)), delay
+
+
+def _finish(
+    solver: Solver,
+    problem: Problem,
+    before: State,
+    state: State,
+    records: Records,
+    task: SlowTask,
+    changes: Array,
+    settles: Array | None,
+) -> tuple[State, Records]:
+    """Apply a jump if one waits. Once none does, renew the slopes and write the save, if any."""
+    grid, stale = problem.grid, changes & jumps.waits(problem, state)
+    state, records = jumps.jump(solver, problem, state, records, changes)
+    if settles is None:
+        settles = ~jumps.waits(problem, state) | (state.status != 0)
+    if solver.has_jumps:
+        at_jump = (state.stop != before.stop) & (read_row(grid.margins, before.stop) > 0)
+        other_side = task.end_time != grid.time(state.stop, state.clock)
+        stale |= at_jump & (other_side | solver.moves_jumps)
+    if solver.has_jumps or (problem.events is not None and not problem.events.terminal.all()):
+        state = _renew(solver, problem, state, stale & settles & (state.status == 0))
+    saved = grid.skip_saves(state.saved, state.clock, inclusive=True)
+    saves = changes & settles & (saved > state.saved)
+    # Only the first of repeated saves is written.
+    ys = rows.write(records.ys, state.saved, state.y.value, saves)
+    return state._replace(
+        saved=jnp.where(saves, saved, state.saved),
+        move=state.move._replace(settles=jnp.where(changes, settles, state.move.settles)),
+        turns=state.turns + count(changes),
+    ), records._replace(ys=ys)
+
+
+def _renew(solver: Solver, problem: Problem, state: State, wanted: Array) -> State:
+    """After a jump, bring y back to the unmoved time, and evaluate the slow term on the far side."""
+    equation, t = problem.equation, problem.grid.time(state.stop, state.clock)
+
+    def renewed(*_: Any) -> tuple[Sum, Array, tuple[Array, ...]]:
+        y, delay = state.y, state.delay
+        if solver.order:
+            y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.order))
+        return y, jnp.zeros_like(delay), equation.slow_slopes(t, y.value)
+
+    branch = when if solver.stepper.replays else when_any
+    y, delay, slopes = branch(wanted, renewed, (state.y, state.delay, state.slopes))
+    work = state.work.plus(Work(slow_evals=wanted.astype(int) * len(slopes)))
+    return state._replace(y=y, delay=delay, slopes=slopes, work=work)

@@ -6,63 +6,70 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from mrijax._control.contract import Controller, Proposal, Traits
-from mrijax._linear.newton import Factorisation
-from mrijax._loop.itinerary import Itinerary
-from mrijax._stepping.equation import Equation, Sum, Work
-from mrijax._stepping.pace import Stride
-from mrijax._stepping.stepper import Stepper
+from mrijax._control.table_choice import TableChoice
+from mrijax._fast.arithmetic import Sum
+from mrijax._fast.contract import Work
+from mrijax._fast.driver import FastControl
+from mrijax._loop.events import Events, EventSearch
+from mrijax._loop.grid import TimeGrid
+from mrijax._slow.equation import Equation
+from mrijax._slow.stepper import Stepper
 
 
 @dataclass(frozen=True)
-class Plan:
+class Solver:
     """The structure of a solve."""
 
     stepper: Stepper
     traits: Traits
+    sub_cycles: bool  # The controller gives M. Such a solve is run as the paper ran its own.
+    slow_cost: float  # of one leg's evaluation, in the units of the fast method's costs
     looks_inside: bool  # Steps may hold saves or an event.
-    has_stops: bool
+    has_jumps: bool  # in f or in the state, at given times
+    may_chatter: bool  # f can jump with the state.
     history: int
+    event_history: int
+    # While it is differentiated: how often, and whether by the times of the jumps.
+    order: int = 0
+    moves_jumps: bool = False
+
+    @property
+    def checks(self) -> bool:
+        """Whether the slope at a step's end bears on its verdict."""
+        return self.traits.adaptive and not self.sub_cycles
 
 
-class Limits(NamedTuple):
-    """The options of these names."""
+class Problem(NamedTuple):
+    """The numbers of a solve. Those from `first_step` on are the options of these names."""
 
+    equation: Equation
+    y0: Array
+    grid: TimeGrid
+    controller: Controller
+    refusal: Array  # the status that the arguments have earned
+    events: Events | None
+    impulses: Any  # their times in the solve's order and then infinity, their indices, and `apply`
+    nonnegative: Array | None
+    first_step: Array | None
     max_step: Array
     max_steps: Array
     max_fast_steps: Array
     max_total_fast_steps: Array
+    max_events: Array
 
 
-class Course(NamedTuple):
-    """The numbers of a solve."""
+class Move(NamedTuple):
+    """What the last turn of the loop decided, so that it can be taken again without deciding."""
 
-    equation: Equation
-    itinerary: Itinerary
-    controller: Controller
-    limits: Limits
-
-
-class Position(NamedTuple):
-    """All that it takes to go on from an accepted step."""
-
-    clock: Array
-    lag: Array  # by which rounding has kept the clock behind the sum of the steps
-    y: Sum
-    goal: Array  # the index of the next
-    saved: Array  # how many saves lie behind
-    proposal: Proposal
-    control: Any  # the controller's state
-    stride: Stride  # in units of time
-    rejections: Array  # in a row
-
-
-class Watch(NamedTuple):
-    """The event's signs, and where it fired."""
-
-    signs: Array
-    fired: Array  # the entry's index, or -1
-    t: Array
-    tau: Array
+    end: Array  # the clock at the end of the step that was attempted
+    clock: Array  # that was reached, which is less if an event fired
+    saved: Array  # how many saves lay behind after the step's inside
+    settles: Array  # no reset or impulse was left waiting
+    # If an event fired: the tau just before it, the states on either side, and the entries.
+    tau: Array | None = None
+    before: Array | None = None
+    beyond: Array | None = None
+    fired: Array | None = None
 
 
 class State(NamedTuple):
@@ -70,37 +77,35 @@ class State(NamedTuple):
 
     running: Array
     status: Array
-    position: Position
-    slopes: tuple[Array, ...]  # each part of the slow term at the position
-    memories: tuple[Factorisation | None, Factorisation | None]
-    watch: Watch | None
+    y: Sum
+    slopes: tuple[Array, ...]  # each part of the slow term at y
+    # Always zero. At a jump, its derivative is that of the jump's time, which y has followed.
+    delay: Array
+    clock: Array
+    lag: Array  # by which rounding has kept the clock behind the sum of the steps
+    stop: Array  # the index of the next
+    saved: Array  # how many saves lie behind
+    impulse: Array | None  # the index of the next
+    search: EventSearch | None
+    proposal: Proposal
+    control: Any  # the controller's state
+    blind: Array  # The last estimate was no more than rounding, so it could not size a step.
+    choice: TableChoice
+    fast: FastControl
+    factors: Any  # of the implicit part
+    move: Move
+    turns: Array  # of the loop that changed y
     steps: Array
     rejected_steps: Array
+    rejections: Array  # in a row
     work: Work
-
-
-class History(NamedTuple):
-    """The first accepted slow steps. Each field has shape (history,), padded with NaN.
-
-    Attributes:
-        t: The time at which the step ended.
-        H: Its size, which is positive.
-        M: H / h.
-        h: The size of its fast sub-cycles, or the mean size of its adaptive fast steps.
-        slow_error: The slow estimate, in units of the tolerance.
-        fast_error: The fast estimate, likewise.
-    """
-
-    t: Array
-    H: Array
-    M: Array
-    h: Array
-    slow_error: Array
-    fast_error: Array
+    mark: Any  # the clock and the counts at the last look for chatter
 
 
 class Records(NamedTuple):
-    """What a solve writes down. Each has a spare last row for writes that are not meant."""
+    """What a solve writes down. `ys` and `history` have a spare last row for idle writes."""
 
-    ys: Array | None
-    history: History | None
+    ys: Any = None
+    history: Any = None
+    event_times: Any = None
+    event_indices: Array | None = None

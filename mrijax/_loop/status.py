@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mrijax._backend.trees import count
-from mrijax._stepping.equation import Fault
+from mrijax._fast.contract import Fault
 
 
 class Status(IntEnum):
@@ -30,6 +30,9 @@ class Status(IntEnum):
     BAD_TIMES = 10
     BAD_OPTION = 11
     NOT_VERIFIED = 12
+    CHATTERING = 13
+    EVENTS_PILED_UP = 14
+    MAX_EVENTS = 15
 
     def __repr__(self) -> str:
         return f"Status.{self.name}"

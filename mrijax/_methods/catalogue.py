@@ -8,7 +8,7 @@ otherwise. To add a table, add an entry.
 import difflib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import cache
 from importlib.resources import files
@@ -16,12 +16,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mrijax._methods.tables import ButcherTable, CouplingTable
+from mrijax._methods.tables import ButcherTable, CouplingTable, RosenbrockTable
 
 Table = TypeVar("Table", ButcherTable, CouplingTable)
 
 _COUPLING_FILES = ("mri_gark", "imex_mri_gark", "imex_mri_sr", "merk")
-_ARRAYS = ("c", "A", "b", "b_embedded", "omega", "gamma", "omega_embedded", "gamma_embedded")
+_ARRAYS = (
+    *("c", "A", "b", "b_embedded", "omega", "gamma", "omega_embedded", "gamma_embedded"),
+    *("a", "coupling", "m", "m_embedded"),
+)
 _ALIASES = {
     "erk33": "erk33a",
     "tsit5": "tsitouras",
@@ -41,7 +44,7 @@ def _numbers(rows: str | list[Any], width: int) -> np.ndarray:
     return np.pad(values, (0, width - len(values)))
 
 
-def _load(kind: type[Table], file: str) -> dict[str, Table]:
+def _load(kind: Callable[..., Table], file: str) -> dict[str, Table]:
     tables = {}
     for name, entry in json.loads((files(__package__) / f"data/{file}.json").read_text()).items():
         width = len(entry["c"].split())
@@ -59,7 +62,8 @@ def _coupling_tables() -> dict[str, CouplingTable]:
 
 @cache
 def _butcher_tables() -> dict[str, ButcherTable]:
-    return _load(ButcherTable, "butcher") | _load(ButcherTable, "stabilised")
+    pairs = _load(ButcherTable, "butcher") | _load(ButcherTable, "stabilised")
+    return pairs | _load(RosenbrockTable.from_transformed, "rosenbrock")
 
 
 def _key(name: str) -> str:

@@ -14,7 +14,7 @@ from mrijax._methods.legs import IMPLICIT, list_columns, list_legs
 from mrijax._methods.tables import CouplingTable
 
 
-def _slow_method(table: CouplingTable) -> np.ndarray:
+def slow_method(table: CouplingTable) -> np.ndarray:
     """The Runge-Kutta matrices, shape (2, s, s), that the table becomes when f_fast is zero."""
     matrices, previous = np.zeros((2, table.stages, table.stages)), 0
     for leg in list_legs(table, embedding=False):
@@ -26,7 +26,7 @@ def _slow_method(table: CouplingTable) -> np.ndarray:
     return matrices
 
 
-def _order_conditions(matrices: np.ndarray, order: int) -> list[np.ndarray]:
+def order_conditions(matrices: np.ndarray, order: int) -> list[np.ndarray]:
     """Per order q, the rows r with r . b'(tau) = tau^(q - 1), one for each rooted tree."""
     trees = [np.ones((1, matrices.shape[-1]))]
     for size in range(2, order + 1):
@@ -57,20 +57,25 @@ def _solve_in_turn(conditions: list[np.ndarray]) -> np.ndarray:
     return weights.T
 
 
-def extension_weights(table: CouplingTable, parts: tuple[int, ...]) -> np.ndarray:
-    """Coefficients of tau^k, shape (K, columns + parts); the slopes at the end come last."""
-    columns = list_columns(table, parts) + [(part, table.stages - 1) for part in parts]
-    conditions = _order_conditions(_slow_method(table)[list(parts)], table.order)
+def accurate_columns(table: CouplingTable, parts: tuple[int, ...], part: int) -> dict[int, int]:
+    """The stage of each column of one part that is fit to interpolate, the end's included."""
+    columns = list_columns(table, parts) + [(one, table.stages - 1) for one in parts]
     # The early stages of MERK are of low order, and its last leg does without them.
     last_forcing = np.abs(list_legs(table, embedding=False)[-1].forcing).sum(axis=0) > 0
     accurate = last_forcing if table.family == "MERK" else np.ones_like(last_forcing)
-    weights = np.zeros((table.order, len(columns)))
+    return {
+        index: stage
+        for index, (own, stage) in enumerate(columns)
+        if own == part and (accurate[part, stage] or stage == table.stages - 1)
+    }
+
+
+def extension_weights(table: CouplingTable, parts: tuple[int, ...]) -> np.ndarray:
+    """Coefficients of tau^k, shape (K, columns + parts); the slopes at the end come last."""
+    conditions = order_conditions(slow_method(table)[list(parts)], table.order)
+    weights = np.zeros((table.order, len(list_columns(table, parts)) + len(parts)))
     for part in parts:
-        chosen = [
-            index
-            for index, (own, stage) in enumerate(columns)
-            if own == part and (accurate[part, stage] or stage == table.stages - 1)
-        ]
-        stages = [columns[index][1] for index in chosen]
-        weights[:, chosen] = _solve_in_turn([rows[:, stages] for rows in conditions])
-    return weights
+        chosen = accurate_columns(table, parts, part)
+        stages = list(chosen.values())
+        weights[:, list(chosen)] = _solve_in_turn([rows[:, stages] for rows in conditions])
+    return weights[: np.flatnonzero(np.abs(weights).sum(axis=1) > 1e-12).max() + 1]

@@ -10,7 +10,7 @@ F_j is the slope of column j: one part of the slow term at one stage.
 
 from collections.abc import Iterator
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,21 +29,6 @@ class Leg(NamedTuple):
     forcing: np.ndarray  # (K, 2, s)
     correction: np.ndarray  # (2, s)
     diagonal: float
-
-
-class LegArrays(NamedTuple):
-    """All legs, stacked along the first axis, with weights indexed by column."""
-
-    restarts: Any
-    start: Any
-    end: Any
-    forcing: Any  # (legs, K, columns)
-    correction: Any  # (legs, columns)
-    diagonal: Any
-    is_embedding: Any
-    column: Any  # (legs, 2): where each part's slope goes; -1 if nothing uses it
-    needs_fast_rate: Any  # f_fast at the leg's start is not known from an earlier leg
-    counts_locally: Any  # its sub-step errors enter the LASA estimate
 
 
 def _rows(table: CouplingTable, stage: int) -> np.ndarray:
@@ -120,36 +105,3 @@ def list_columns(table: CouplingTable, parts: tuple[int, ...]) -> list[tuple[int
     used = sum(np.abs(leg.forcing).sum(axis=0) + np.abs(leg.correction) for leg in legs)
     used = np.asarray(used) + (np.arange(table.stages) == 0)[None]
     return [(part, stage) for stage in range(table.stages) for part in parts if used[part, stage]]
-
-
-def _fast_rate_needs(legs: list[Leg], stages: int) -> Iterator[bool]:
-    known = True  # The stepper evaluates f_fast at y_n.
-    for leg in legs:
-        solves = leg.end > leg.start
-        yield solves and not (known or leg.restarts)
-        if leg.stage < stages:
-            known = (solves or known) and not (leg.correction.any() or leg.diagonal)
-
-
-def stack_legs(table: CouplingTable, parts: tuple[int, ...], embedding: bool) -> LegArrays:
-    """The legs as arrays for a rolled loop, for an equation with these parts of the slow term."""
-    legs, columns = list_legs(table, embedding), list_columns(table, parts)
-    part, stage = np.array(columns).T
-    is_embedding = np.array([leg.stage == table.stages for leg in legs])
-    counts_locally = ~is_embedding
-    if is_embedding.any() and not legs[-1].restarts:
-        # As Fish and Reynolds ran it, the embedding's solve stands in for the last stage's.
-        counts_locally[-2:] = True, False
-    place = {column: index for index, column in enumerate(columns)}
-    return LegArrays(
-        restarts=np.array([leg.restarts for leg in legs]),
-        start=np.array([leg.start for leg in legs], float),
-        end=np.array([leg.end for leg in legs], float),
-        forcing=np.array([leg.forcing[:, part, stage] for leg in legs]),
-        correction=np.array([leg.correction[part, stage] for leg in legs]),
-        diagonal=np.array([leg.diagonal for leg in legs], float),
-        is_embedding=is_embedding,
-        column=np.array([[place.get((p, leg.stage), -1) for p in (0, 1)] for leg in legs], "i4"),
-        needs_fast_rate=np.array(list(_fast_rate_needs(legs, table.stages))),
-        counts_locally=counts_locally,
-    )

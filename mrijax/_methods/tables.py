@@ -1,4 +1,4 @@
-"""The two kinds of coefficient table, checked when they are made."""
+"""The kinds of coefficient table, checked when they are made."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -93,6 +93,33 @@ class ButcherTable:
     def reuses_last_stage(self) -> bool:
         """Whether the last stage is the solution, and so the first stage of the next step."""
         return bool(np.array_equal(self.A[-1], self.b))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RosenbrockTable(ButcherTable):
+    """A Rosenbrock pair: k_i = f(y + h sum_j A_ij k_j) + h J sum_j gamma_ij k_j."""
+
+    gamma: np.ndarray
+
+    @staticmethod
+    def from_transformed(
+        a: np.ndarray, coupling: np.ndarray, diagonal: float, m: Any, m_embedded: Any, **rest: Any
+    ) -> "RosenbrockTable":
+        """From the coefficients as codes publish them, for the increments u = h gamma k."""
+        gamma = np.tril(np.linalg.inv(np.eye(len(a)) / diagonal - coupling))
+        weights = {"A": a @ gamma, "b": m @ gamma, "b_embedded": m_embedded @ gamma}
+        return RosenbrockTable(gamma=gamma, **weights, **rest)
+
+    def __post_init__(self) -> None:
+        _freeze(self, "c", (None,))
+        for field, rank in (("A", 2), ("gamma", 2), ("b", 1), ("b_embedded", 1)):
+            _freeze(self, field, (self.stages,) * rank)
+        _require(self, _close(self.A.sum(axis=1), self.c), "the rows of `A` must sum to `c`")
+
+    @property
+    def implicit(self) -> bool:
+        """True: the stages need linear solves."""
+        return True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,162 +1,74 @@
-"""Checks of the arguments, and their defaults.
+"""From a call of `solve` or `step` to the arguments of its compiled part."""
 
-A value that is known raises here. One that is traced cannot, and becomes a status in `refusal`.
-"""
-
-import inspect
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.partition import freeze, is_number
+from mrijax._backend.partition import freeze, freeze_user_data
 from mrijax._control.adaptive_fast import HTol
-from mrijax._control.contract import Controller, check_numbers
+from mrijax._control.contract import Traits
+from mrijax._fast.contract import FastSolver
 from mrijax._linear.newton import Newton
-from mrijax._loop.state import Limits
 from mrijax._loop.status import Status, first_that_holds
-from mrijax._methods.catalogue import coupling_table, method_names
+from mrijax._methods.catalogue import butcher_table, coupling_table, method_names
 from mrijax._methods.tables import CouplingTable
-from mrijax._solve.equation import IMEX, Model
+from mrijax._solve import checks
+from mrijax._solve.layout import precision_of
 from mrijax._solve.norm import NORMS
+from mrijax._solve.terms import IMEX, Event, Impulses, Multirate
 
-DEFAULT_METHOD = "ERK45a"
 DEFAULT_IMEX_METHOD = "IMEX-MRI-SR32"
-DEFAULT_FAST_METHOD = "Tsitouras"
 DEFAULT_CONTROLLER = HTol()
-_DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
-_LARGEST_COUNT = 10**9
+LIMITS = ("max_steps", "max_fast_steps", "max_total_fast_steps", "max_events")
 
 
-def is_known(value: Any) -> bool:
-    """Whether the value is free of tracers."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+@dataclass(frozen=True)
+class Options:
+    """The arguments that are structure. A table of None is left for the solver to choose."""
+
+    table: CouplingTable | None
+    fast_table: Any
+    dtype: np.dtype
+    history: int = 0
+    event_history: int = 0
+    stops_at_saves: bool = False
 
 
-def as_real(name: str, value: Any, dtype: np.dtype) -> Any:
-    """An array in the solve's precision, so that 1, 1.0 and a NumPy float compile alike."""
-    leaves = jax.tree.leaves(value)
-    if not isinstance(value, range) and not all(
-        is_number(leaf) and not jnp.iscomplexobj(leaf) for leaf in leaves
-    ):
-        raise TypeError(f"`{name}` must be real numbers, but is {value!r}.")
-    with np.errstate(over="ignore"):
-        return np.asarray(value, dtype) if is_known(value) else jnp.asarray(value, dtype)
+class Arguments(NamedTuple):
+    """The other arguments, checked, as a pytree whose leaves are numbers or frozen."""
+
+    f_slow: Any
+    f_fast: Any
+    y0: Any
+    args: Any
+    rtol: Any
+    atol: Any
+    norm: Any
+    newton: Newton
+    fast_newton: Newton
+    # `step` has no use for the rest.
+    ts: Any = None
+    stops: Any = None
+    collapsed: Any = None  # Traced times that differ have become one in the solve's precision.
+    controller: Any = None
+    events: tuple[Event, ...] = ()
+    impulses: Impulses | None = None
+    nonnegative: Any = None
+    first_step: Any = None
+    max_step: Any = None
+    limits: Any = None  # by the names in `LIMITS`
 
 
-def as_state(leaf: Any, dtype: np.dtype) -> Any:
-    """A leaf of the state in the solve's precision, real or complex."""
-    wanted = np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
-    return jnp.asarray(leaf, wanted) if isinstance(leaf, jax.Array) else np.asarray(leaf, wanted)
-
-
-def history_length(history: Any) -> int:
-    """How many steps to record."""
-    if isinstance(history, bool) or not isinstance(history, int | np.integer | None):
-        raise TypeError(f"`history` must be a Python int, such as 1000, but is {history!r}.")
-    if history is not None and history < 0:
-        raise ValueError(f"`history` must not be negative, but is {history}.")
-    return int(history or 0)
-
-
-def is_reverse(autodiff: Any) -> bool:
-    """Whether derivatives are taken in reverse mode."""
-    if autodiff not in ("reverse", "forward"):
-        raise ValueError(f'`autodiff` is {autodiff!r}; use "reverse" or "forward".')
-    return autodiff == "reverse"
-
-
-def positive(name: str, value: Any, dtype: np.dtype) -> Any:
-    """A scalar above zero, which may be infinite."""
-    value = as_real(name, value, dtype)
-    if not (is_known(value) and value.ndim == 0 and value == np.inf):
-        check_numbers(name, value, above=0)
-    return value
-
-
-def limit(name: str, value: Any) -> Any:
-    """A bound on a count. One beyond what a counter holds is as good as infinite."""
-    value = positive(name, value, np.dtype(jnp.result_type(float)))
-    library = np if is_known(value) else jnp
-    return library.minimum(library.ceil(value), _LARGEST_COUNT).astype(np.int32)
-
-
-def times(name: str, value: Any, dtype: np.dtype) -> Any:
-    """A vector of times."""
-    cast = as_real(name, value, dtype)
-    if name == "stops" and cast.ndim == 0:
-        cast = cast.reshape(1)
-    if cast.ndim != 1 or (name == "ts" and not cast.size):
-        raise ValueError(
-            f"`{name}` must be a vector of times, such as [0, 1], but has shape {cast.shape}. "
-            "To give members their own times, use `jax.vmap` or `mrijax.ensemble`."
-        )
-    if is_known(value):
-        _check_known_times(name, np.asarray(value, float).ravel(), cast)
-    return cast
-
-
-def _check_known_times(name: str, given: np.ndarray, cast: np.ndarray) -> None:
-    if np.isnan(cast).any() or (name == "ts" and np.isinf(cast).any()):
-        raise ValueError(f"`{name}` must be finite in {cast.dtype}, but is {given}.")
-    if name != "ts":
-        return
-    gaps = np.diff(given)
-    if (gaps > 0).any() and (gaps < 0).any():
-        raise ValueError(f"`ts` must rise or fall throughout, but is {given}. Sort it.")
-    if given[0] != given[-1] and abs(cast[-1] - cast[0]) < np.finfo(cast.dtype).tiny:
-        raise ValueError(
-            f"`ts` runs from {given[0]} to {given[-1]}, which are one number in {cast.dtype}. "
-            "Measure time from the start, or use a float64 `y0` with "
-            '`jax.config.update("jax_enable_x64", True)`.'
-        )
-
-
-def collapses(given: Any, cast: Any) -> Any:
-    """Whether traced times that differ have become one in the solve's precision."""
-    if is_known(given):
-        return np.False_
-    given = jnp.asarray(given)
-    return (given[0] != given[-1]) & (cast[0] == cast[-1])
-
-
-def tolerances(rtol: Any, atol: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """`rtol` and `atol`, with their defaults."""
-    rtol = as_real("rtol", _DEFAULT_RTOL[dtype.name] if rtol is None else rtol, dtype)
-    check_numbers("rtol", rtol)
-    atol = as_real("atol", rtol / 100, dtype) if atol is None else atol
-    atol = jax.tree.map(lambda leaf: as_real("atol", leaf, dtype), atol)
-    for name, value in (("rtol", rtol), *(("atol", leaf) for leaf in jax.tree.leaves(atol))):
-        if is_known(value) and not (np.isfinite(value) & (value >= 0)).all():
-            raise ValueError(f"`{name}` must be finite and not negative, but is {value}.")
-    if is_known((rtol, atol)) and not any(map(np.any, jax.tree.leaves((rtol, atol)))):
-        raise ValueError(f"`rtol` and `atol` are both zero in {dtype}. Make at least one positive.")
-    return rtol, atol
-
-
-def controller_of(controller: Any, dtype: np.dtype) -> Controller:
-    """The controller, with its numbers in the solve's precision."""
-    if isinstance(controller, type) or not isinstance(controller, Controller):
-        raise TypeError(
-            "`controller` must be an instance with `init` and `update`, such as "
-            f"`mrijax.HTol()`, but is {controller!r}."
-        )
-    getattr(controller, "_check", lambda: None)()
-
-    def cast(leaf: Any) -> Any:
-        is_real = is_number(leaf) and jnp.result_type(leaf).kind != "b"
-        return as_real("controller", leaf, dtype) if is_real else leaf
-
-    return freeze(jax.tree.map(cast, controller), "controller")
-
-
-def method_of(method: Any, f_slow: Any, needs_embedding: bool) -> CouplingTable:
-    """The coupling table, if it suits the slow term and the controller."""
+def method_of(method: Any, f_slow: Any, needs_embedding: bool) -> CouplingTable | None:
+    """The coupling table, if it suits the slow term and the controller; None for a free choice."""
     split = isinstance(f_slow, IMEX)
-    default = DEFAULT_IMEX_METHOD if split else DEFAULT_METHOD
-    table = coupling_table(default if method is None else method)
+    if method is None and not split:
+        return None
+    table = coupling_table(DEFAULT_IMEX_METHOD if method is None else method)
 
     def fits_split(table: CouplingTable) -> bool:
         return not split or (table.omega is not None and table.gamma is not None)
@@ -179,56 +91,120 @@ def method_of(method: Any, f_slow: Any, needs_embedding: bool) -> CouplingTable:
     )
 
 
-def _takes_three_arguments(function: Any) -> bool:
-    try:
-        inspect.signature(function, follow_wrapped=False).bind(None, None, None)
-    except TypeError:
-        return False
-    except ValueError:  # A compiled function need not tell.
-        pass
-    return True
+def _check_terms(f_slow: Any, f_fast: Any) -> None:
+    for f in f_slow if isinstance(f_slow, IMEX) else [f_slow]:
+        checks.check_function("f_slow", f)
+    if isinstance(f_fast, Multirate):
+        method_of(f_fast.method, f_fast.f_slow, needs_embedding=True)
+        _check_terms(f_fast.f_slow, f_fast.f_fast)
+    else:
+        checks.check_function("f_fast", f_fast)
 
 
-def model_of(table: CouplingTable, f_slow: Any, f_fast: Any, args: Any, **options: Any) -> Model:
-    """The arguments that define the equation, checked and ready to pass through `jit`."""
-    explicit, implicit = (f_slow, None) if table.gamma is None else (None, f_slow)
-    if isinstance(f_slow, IMEX):
-        explicit, implicit = f_slow
-    functions = [("f_slow", f) for f in (f_slow if isinstance(f_slow, IMEX) else [f_slow])]
-    functions += [("f_fast", f_fast)] + [("event", f) for f in [options["event"]] if f is not None]
-    for name, function in functions:
-        if not _takes_three_arguments(function):
-            raise TypeError(f"`{name}` must be a function of (t, y, args), but is {function!r}.")
-    if not callable(options["norm"]) and not (
-        isinstance(options["norm"], str) and options["norm"] in NORMS
-    ):
-        raise ValueError(f"`norm` is {options['norm']!r}; use one of {NORMS}, or a function.")
-    for name in ("newton", "fast_newton"):
-        options[name] = Newton() if options[name] is None else options[name]
-        if not isinstance(options[name], Newton):
-            raise TypeError(f"`{name}` must be a `mrijax.Newton(...)`, but is {options[name]!r}.")
-    return Model(
-        freeze(explicit, "f_slow"),
-        freeze(implicit, "f_slow"),
-        freeze(f_fast, "f_fast"),
-        freeze(args, "args"),
-        **{name: freeze(value, name) for name, value in options.items()},
+def _newton(name: str, options: Any) -> Newton:
+    if not isinstance(options, Newton | None):
+        raise TypeError(f"`{name}` must be a `mrijax.Newton(...)`, but is {options!r}.")
+    return freeze(Newton() if options is None else options, name)
+
+
+def of_a_step(
+    f_slow: Any, f_fast: Any, y0: Any, args: Any, dtype: np.dtype, **options: Any
+) -> Arguments:
+    """The arguments that define the equation and its error norm."""
+    _check_terms(f_slow, f_fast)
+    norm = options["norm"]
+    if not callable(norm) and not (isinstance(norm, str) and norm in NORMS):
+        raise ValueError(f"`norm` is {norm!r}; use one of {NORMS}, or a function.")
+    return Arguments(
+        freeze_user_data(f_slow, "f_slow"),
+        freeze_user_data(f_fast, "f_fast"),
+        jax.tree.map(lambda leaf: checks.as_state(leaf, dtype), y0),
+        freeze_user_data(args, "args"),
+        *checks.tolerances(options["rtol"], options["atol"], dtype),
+        freeze_user_data(norm, "norm"),
+        _newton("newton", options["newton"]),
+        _newton("fast_newton", options["fast_newton"]),
     )
 
 
-def refusal(
-    y: Array, ts: Array, stops: Array | None, collapsed: Array, model: Model, limits: Limits
-) -> Array:
+def fast_method_of(fast_method: Any) -> Any:
+    """The fast pair's table, or None for a free choice."""
+    if fast_method is None or isinstance(fast_method, FastSolver):
+        return fast_method
+    return butcher_table(fast_method)
+
+
+def _events(event: Any) -> tuple[Event, ...]:
+    several = isinstance(event, tuple | list) and not callable(event)
+    given = event if several else [] if event is None else [event]
+    events = tuple(one if isinstance(one, Event) else Event(one) for one in given)
+    for one in events:
+        checks.check_function("event", one.condition)
+        if one.reset is not None:
+            checks.check_function("reset", one.reset)
+    return freeze_user_data(events, "event")
+
+
+def _impulses(impulses: Any, dtype: np.dtype) -> Impulses | None:
+    if impulses is None:
+        return None
+    if not isinstance(impulses, Impulses):
+        raise TypeError(f"`impulses` must be a `mrijax.Impulses(times, apply)`, not {impulses!r}.")
+    checks.check_function("impulses.apply", impulses.apply, "i, t, y, args")
+    times = checks.times("impulses.times", impulses.times, dtype)
+    return Impulses(times, freeze_user_data(impulses.apply, "impulses")) if times.size else None
+
+
+def of_a_solve(
+    f_slow: Any, f_fast: Any, y0: Any, ts: Any, args: Any, **options: Any
+) -> tuple[Options, Arguments]:
+    """All arguments of `solve`, checked and parted into structure and the rest."""
+    dtype, stops, first_step = precision_of(y0), options["stops"], options["first_step"]
+    if options["autodiff"] not in ("reverse", "forward"):
+        raise ValueError(
+            f'`autodiff` is {options["autodiff"]!r}; use "reverse" or "forward", or leave it out.'
+        )
+    controller = DEFAULT_CONTROLLER if options["controller"] is None else options["controller"]
+    times = checks.times("ts", ts, dtype)
+    jumps = None if stops is None else checks.times("stops", stops, dtype)
+    max_step = np.inf if options["max_step"] is None else options["max_step"]
+    given = of_a_step(f_slow, f_fast, y0, args, dtype, **options)._replace(
+        ts=times,
+        stops=jumps if jumps is not None and jumps.size else None,
+        collapsed=checks.collapses(ts, times),
+        controller=checks.controller_of(controller, dtype),
+        events=_events(options["event"]),
+        impulses=_impulses(options["impulses"], dtype),
+        nonnegative=checks.nonnegative_mask(options["nonnegative"], y0),
+        first_step=None if first_step is None else checks.positive("first_step", first_step, dtype),
+        max_step=checks.positive("max_step", max_step, dtype),
+        limits={name: checks.limit(name, options[name]) for name in LIMITS},
+    )
+    structure = Options(
+        table=method_of(options["method"], f_slow, Traits.of(controller).adaptive),
+        fast_table=fast_method_of(options["fast_method"]),
+        dtype=dtype,
+        history=checks.record_length("history", options["history"]),
+        event_history=checks.record_length("event_history", options["event_history"]),
+        stops_at_saves=stops is ts,
+    )
+    return structure, given
+
+
+def refusal(given: Arguments, y: Array, nonnegative: Array | None) -> Array:
     """The status that traced arguments have earned before any step; zero if they are sound."""
+    ts, bad_start = given.ts, ~jnp.isfinite(y).all()
     gaps = jnp.diff(ts)
-    bad_times = ~jnp.isfinite(ts[-1] - ts[0]) | ~((gaps >= 0).all() | (gaps <= 0).all()) | collapsed
-    if stops is not None:
-        bad_times |= jnp.isnan(stops).any()
-    sizes = jnp.concatenate([x.ravel() for x in jax.tree.leaves((model.rtol, model.atol))])
+    bad_times = ~jnp.isfinite(ts[-1] - ts[0]) | ~((gaps >= 0).all() | (gaps <= 0).all())
+    for times in (given.stops, given.impulses and given.impulses.times):
+        bad_times |= times is not None and jnp.isnan(times).any()
+    if nonnegative is not None:
+        bad_start |= (nonnegative & (y < 0)).any()
+    sizes = jnp.concatenate([x.ravel() for x in jax.tree.leaves((given.rtol, given.atol))])
     sound = (jnp.isfinite(sizes) & (sizes >= 0)).all() & (sizes > 0).any()
-    sound &= jnp.stack([bound > 0 for bound in limits]).all()
+    sound &= jnp.stack([bound > 0 for bound in (given.max_step, *given.limits.values())]).all()
     return first_that_holds(
-        (~jnp.isfinite(y).all(), Status.BAD_START),
-        (bad_times, Status.BAD_TIMES),
+        (bad_start, Status.BAD_START),
+        (bad_times | given.collapsed, Status.BAD_TIMES),
         (~sound, Status.BAD_OPTION),
     )

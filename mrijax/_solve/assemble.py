@@ -1,150 +1,169 @@
 """The compiled part of `solve`: put the parts together, run them, and build the solution."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._autodiff.slow import run_reversibly
-from mrijax._autodiff.times import event_time, follow
+from mrijax._autodiff.solve import following_times, solve_differentiably
 from mrijax._backend.limits import check_size
 from mrijax._backend.partition import thaw
+from mrijax._backend.programs import cached_jit
 from mrijax._backend.trees import count, varying
 from mrijax._control.contract import Traits
-from mrijax._linear.newton import StageSolver
-from mrijax._loop.itinerary import Itinerary
-from mrijax._loop.run import Start, run
-from mrijax._loop.state import Course, Limits, Plan, Records, State
+from mrijax._loop import nonnegative
+from mrijax._loop.grid import TimeGrid, spacing
+from mrijax._loop.run import Outcome
+from mrijax._loop.state import Problem, Solver
 from mrijax._loop.status import Status
-from mrijax._methods.catalogue import butcher_table
-from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._solve.arguments import DEFAULT_FAST_METHOD, refusal
-from mrijax._solve.equation import Model, flat_equation
+from mrijax._solve.arguments import Arguments, Options, refusal
+from mrijax._solve.equation import trace_events, trace_impulses
 from mrijax._solve.layout import Layout
-from mrijax._solve.solution import Solution, Stats
-from mrijax._stepping.equation import Equation
-from mrijax._stepping.fast_error import strategy
-from mrijax._stepping.runge_kutta import RungeKutta
-from mrijax._stepping.stepper import Stepper
+from mrijax._solve.methods import Assembly
+from mrijax._solve.records import EventHistory, History, Stats, method_code
+from mrijax._solve.solution import Solution
 
 
-@dataclass(frozen=True)
-class Choices:
-    """The options that are structure."""
-
-    table: CouplingTable
-    fast_table: ButcherTable | None
-    dtype: np.dtype
-    history: int
-    stops_at_saves: bool
-    reverse: bool
-
-
-class Numbers(NamedTuple):
-    """The options that are traced, beyond those of the model."""
-
-    y0: Any
-    ts: Array
-    stops: Array | None
-    collapsed: Array
-    controller: Any
-    first_step: Array | None
-    limits: Limits
-
-
-def build_stepper(
-    table: CouplingTable,
-    pair: ButcherTable,
-    model: Model,
-    y: Array,
-    fast_error: str,
-    embedding: bool,
-) -> Stepper:
-    """The stepper for states like y."""
-    fast = StageSolver.of(model.fast_newton, y, "fast_newton") if pair.implicit else None
-    slow = None if model.implicit is None else StageSolver.of(model.newton, y, "newton")
-    return Stepper(table, RungeKutta(pair, fast), slow, strategy(fast_error), embedding)
-
-
-def _plan(choices: Choices, model: Model, numbers: Numbers, y: Array) -> tuple[Plan, bool]:
-    """The plan, and whether steps end on the saves."""
-    controller = thaw(numbers.controller)
-    table, traits = choices.table, Traits.of(controller)
-    first = jax.eval_shape(lambda h: controller.init(h)[0], jnp.ones((), y.dtype))
-    sub_cycles = getattr(first, "ratio", None) is not None
-    default = table.paired_fast_method if sub_cycles else DEFAULT_FAST_METHOD
-    pair = choices.fast_table or butcher_table(default)
-    stepper = build_stepper(table, pair, model, y, traits.fast_error, traits.adaptive)
-    # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
-    lands = choices.stops_at_saves or model.implicit is not None
-    looks_inside = model.event is not None or (len(numbers.ts) > 2 and not lands)
-    return Plan(stepper, traits, looks_inside, numbers.stops is not None, choices.history), lands
-
-
-@partial(jax.jit, static_argnums=0)
-def solve_checked(choices: Choices, model: Model, numbers: Numbers) -> Solution:
+@cached_jit
+def solve_checked(options: Options, frozen: Arguments) -> Solution:
     """`solve`, once its arguments are checked."""
-    model, numbers = varying((model, numbers))
-    model = thaw(model)
-    layout = Layout.of(numbers.y0, choices.dtype)
-    y, ts = layout.flatten(numbers.y0), numbers.ts
+    frozen = varying(frozen)
+    given: Arguments = thaw(frozen)._replace(controller=frozen.controller)
+    layout = Layout.of(given.y0, options.dtype)
+    y, ts = layout.flatten(given.y0), given.ts
     check_size(len(ts) * y.nbytes, f"{len(ts):,} saves of this state", "Use fewer times in `ts`.")
-    history_bytes = choices.history * 6 * y.dtype.itemsize
-    check_size(history_bytes, f"A `history` of {choices.history:,} steps", "Record fewer.")
+    for name, columns in (("history", 7), ("event_history", 2)):
+        rows = getattr(options, name)
+        check_size(rows * columns * y.dtype.itemsize, f"A `{name}` of {rows:,}", "Record fewer.")
+    solver, problem = _assemble(options, given, layout, y)
+    return _solution(solver, problem, layout, ts, solve_differentiably(solver, problem))
 
-    equation = flat_equation(model, layout, y)
-    fixed = lax.stop_gradient(numbers)
-    plan, lands = _plan(choices, model, numbers, y)
-    itinerary = Itinerary.of(fixed.ts, fixed.stops, lands)
-    course = Course(equation, itinerary, fixed.controller, fixed.limits)
-    status = refusal(y, ts, fixed.stops, fixed.collapsed, model, fixed.limits)
-    # A later start from the same state is an earlier state at the same start.
-    given = Start(course, follow(equation, ts[0], y, sign=-1), fixed.first_step, status)
-    state, records = (run_reversibly if choices.reverse else run)(plan, given)
-    return _solution(layout, equation, itinerary, ts, state, records)
+
+def _assemble(
+    options: Options, given: Arguments, layout: Layout, y: Array
+) -> tuple[Solver, Problem]:
+    controller = thaw(given.controller)
+    traits, first = Traits.of(controller), jnp.ones((), y.dtype)
+    proposal = jax.eval_shape(lambda h: controller.init(h)[0], first)
+    sub_cycles = getattr(proposal, "ratio", None) is not None
+    mask = None if given.nonnegative is None else layout.spread(given.nonnegative)
+    assembly = Assembly(options, given, layout, y, mask)
+    equation, stepper, slow_cost = assembly.level(
+        given.f_slow, given.f_fast, options.table, sub_cycles, traits.fast_error, traits.adaptive
+    )
+    # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
+    lands = options.stops_at_saves or equation.implicit is not None
+    jumps = [x for x in (given.stops, given.impulses and given.impulses.times) if x is not None]
+    grid = TimeGrid.of(given.ts, jnp.concatenate(jumps) if jumps else None, lands, sub_cycles)
+    solver = Solver(
+        *(stepper, traits, sub_cycles, slow_cost),
+        looks_inside=bool(given.events) or (len(given.ts) > 2 and not lands),
+        has_jumps=bool(jumps),
+        may_chatter=assembly.may_chatter and traits.adaptive and not sub_cycles,
+        history=options.history,
+        event_history=options.event_history,
+    )
+    steering = lax.stop_gradient((given.controller, given.first_step, given.max_step, given.limits))
+    problem = Problem(
+        *(equation, y, grid, steering[0], refusal(given, y, mask)),
+        events=trace_events(given, layout, y, mask),
+        impulses=trace_impulses(given, layout, y, mask, grid.direction),
+        nonnegative=mask,
+        first_step=steering[1],
+        max_step=steering[2],
+        **steering[3],
+    )
+    return solver, problem
 
 
 def _solution(
-    layout: Layout,
-    equation: Equation,
-    itinerary: Itinerary,
-    ts: Array,
-    state: State,
-    records: Records,
+    solver: Solver, problem: Problem, layout: Layout, ts: Array, outcome: Outcome
 ) -> Solution:
-    assert records.ys is not None
-    y, status, fired = state.position.y.value, state.status, count(-1)
-    clock, saves = lax.stop_gradient(state.position.clock), itinerary.saves[:-1]
-    t_final = jnp.where(status == Status.SUCCESS.value, ts[-1], itinerary.direction * clock)
-    rows, reached = (
-        records.ys[jnp.searchsorted(saves, saves)],
-        count(jnp.arange(len(ts))) < state.position.saved,
-    )
-    along = (slice(None), *[None] * y.ndim)
-    if state.watch is not None:
-        fired, t = state.watch.fired, lax.stop_gradient(state.watch.t)
-        t_final = jnp.where(fired >= 0, event_time(equation, t, y, fired), t_final)
-        # Rounding may put a save that is not reached at the event's own time.
-        late = (fired >= 0) & ~reached & (saves <= itinerary.direction * t)
-        rows, reached = jnp.where(late[along], y[None], rows), reached | late
+    grid, status, records = problem.grid, outcome.status, outcome.records
+    saves, reached = grid.saves[:-1], count(jnp.arange(len(ts))) < outcome.saved
+    along = (slice(None), *[None] * outcome.y.ndim)
+    rows = jnp.where(reached[along], records.ys[_first_of_repeats(saves)], outcome.y[None])
     finite = jnp.isfinite(jnp.where(reached[along], rows, 0)).all()
     status = jnp.where(finite | (status > Status.EVENT.value), status, Status.NOT_FINITE.value)
-    # Saves that were not reached follow the last time that was, so f is never evaluated beyond it.
-    times = jnp.where(reached, ts, lax.stop_gradient(t_final))
-    rows = jax.vmap(partial(follow, equation))(times, jnp.where(reached[along], rows, y[None]))
-    work = state.work._asdict()
-    steps = {"steps": state.steps.astype(int), "rejected_steps": state.rejected_steps.astype(int)}
+    stopped = grid.direction * lax.stop_gradient(outcome.clock)
+    t_final = jnp.where(status == Status.SUCCESS.value, ts[-1], stopped + outcome.delay)
+
+    # Saves that were not reached stand at the last time that was, so f is never evaluated beyond it.
+    at_end = jnp.where(status == Status.SUCCESS.value, ts[-1], stopped)
+    times = jnp.append(jnp.where(reached, ts, stopped), at_end)
+    # f may jump at any of these, so it is taken on the side that the solve goes on to or came from.
+    clocks = grid.direction * lax.stop_gradient(times)
+    inside = jnp.minimum(clocks + spacing(clocks), grid.last - spacing(grid.last))
+    at = grid.direction * jnp.maximum(inside, grid.first)
+    states = following_times(problem.equation, at, times, jnp.concatenate([rows, outcome.y[None]]))
+    states = nonnegative.as_result(problem.nonnegative, states)
     return Solution(
         ts=ts,
-        ys=layout.unflatten(jnp.where(reached[along], rows, jnp.nan)),
+        ys=layout.unflatten(jnp.where(reached[along], states[:-1], jnp.nan)),
         t_final=t_final,
-        y_final=layout.unflatten(follow(equation, t_final, y)),
+        y_final=layout.unflatten(states[-1]),
         code=status,
-        event_index=fired,
-        stats=Stats(**work, **steps),
-        history=jax.tree.map(lambda x: lax.stop_gradient(x[:-1]), records.history),
+        event_index=outcome.event_index,
+        stats=_stats(solver, outcome),
+        history=_history(solver, outcome),
+        event_history=_event_history(outcome),
+    )
+
+
+def _first_of_repeats(saves: Array) -> Array:
+    if len(saves) <= 32:  # A search would be a loop, which is slower to compile.
+        return count(saves[None] < saves[:, None]).sum(axis=1)
+    return jnp.searchsorted(saves, saves)
+
+
+def _codes(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
+    """Of the tables and of the fast solvers, padded with -1."""
+    groups = (solver.stepper.tables, 2), (solver.stepper.fast.solvers, 3)
+    slow, fast = (
+        np.array([method_code(one.name) for one in group] + [-1] * (most - len(group)), np.int32)
+        for group, most in groups
+    )
+    return slow, fast
+
+
+def _stats(solver: Solver, outcome: Outcome) -> Stats:
+    work = outcome.work
+    used = [
+        jnp.where(bits & (1 << np.arange(len(codes), dtype=np.int32)) != 0, codes, -1)
+        for bits, codes in zip(outcome.used, _codes(solver), strict=True)
+    ]
+    return Stats._of(
+        slow_evals=work.slow_evals,
+        fast_evals=sum(work.middle_evals, work.fast_evals),
+        steps=outcome.steps.astype(int),
+        rejected_steps=outcome.rejected_steps.astype(int),
+        fast_steps=work.fast_steps,
+        rejected_fast_steps=work.rejected_fast_steps,
+        jacobian_evals=work.jacobian_evals,
+        events=outcome.events.astype(int),
+        level_evals=jnp.stack([work.slow_evals, *work.middle_evals, work.fast_evals]),
+        fast_solves=work.fast_solves,
+        methods=jnp.concatenate(used),
+    )
+
+
+def _history(solver: Solver, outcome: Outcome) -> History | None:
+    if outcome.records.history is None:
+        return None
+    *sizes, tables, solvers = (column[:-1] for column in outcome.records.history)
+    taken = count(jnp.arange(solver.history)) < outcome.steps
+    slow, fast = (
+        jnp.where(taken, jnp.asarray(codes)[indices], -1)
+        for codes, indices in zip(_codes(solver), (tables, solvers), strict=True)
+    )
+    padded: Any = (jnp.where(taken, column, jnp.nan) for column in sizes)
+    return History(*padded)._replace(method_code=slow, fast_method_code=fast)
+
+
+def _event_history(outcome: Outcome) -> EventHistory | None:
+    times, indices = outcome.records.event_times, outcome.records.event_indices
+    return (
+        None if indices is None else EventHistory(jnp.where(indices >= 0, times, jnp.nan), indices)
     )

@@ -1,84 +1,79 @@
-"""From the user's functions to the equation that the stepper sees."""
+"""Trace the user's functions once each, as functions of one real array."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.trees import varying
-from mrijax._linear.newton import Newton
+from mrijax._backend.precision import full_precision
+from mrijax._backend.trees import count, varying
+from mrijax._loop import nonnegative
+from mrijax._loop.events import Events
+from mrijax._solve.arguments import Arguments
 from mrijax._solve.layout import Layout
-from mrijax._solve.norm import scaled_norm
-from mrijax._stepping.equation import Equation
-
-Field = Callable[[Any, Any, Any], Any]
+from mrijax._solve.terms import Field
 
 
-class IMEX(NamedTuple):
-    """A slow term in two parts, to pass as `f_slow`. Each is `f(t, y, args)`, shaped like `y`.
-
-    Attributes:
-        explicit: The part that is not stiff.
-        implicit: The stiff part, such as diffusion.
-
-    Examples:
-        >>> f_slow = IMEX(explicit=lambda t, y, args: jnp.sin(t), implicit=lambda t, y, args: -y)
-    """
-
-    explicit: Field
-    implicit: Field
+def _trace(function: Callable[..., Any], *examples: Array) -> Hoisted:
+    with full_precision(examples[-1].dtype):
+        return hoist(function, *varying(examples))
 
 
-class Model(NamedTuple):
-    """The arguments that define the equation and its error norm."""
-
-    explicit: Field | None
-    implicit: Field | None
-    fast: Field
-    args: Any
-    rtol: Array
-    atol: Any
-    norm: str | Callable[[Any], Array]
-    event: Field | None
-    newton: Newton
-    fast_newton: Newton
+def _time(y: Array) -> Array:
+    return jnp.zeros((), y.dtype)
 
 
-def flat_equation(model: Model, layout: Layout, y: Array) -> Equation:
-    """Trace each of the user's functions once."""
-    t = varying(jnp.zeros((), y.dtype))
-
-    def term(f: Field, name: str) -> Hoisted:
-        return hoist(lambda t, y: layout.flatten(f(t, layout.unflatten(y), model.args), name), t, y)
-
-    def preconditioner(p: Callable[..., Any]) -> Hoisted:
-        def flat(t: Array, y: Array, gamma: Array, r: Array) -> Array:
-            x = p(t, layout.unflatten(y), model.args, gamma, layout.unflatten(r))
-            return layout.flatten(x, "preconditioner")
-
-        return lax.stop_gradient(hoist(flat, t, y, t, y))
-
-    def event(t: Array, y: Array) -> Array:
-        assert model.event is not None
-        return _event_values(model.event(t, layout.unflatten(y), model.args)).astype(y.dtype)
-
-    rtol, atol = lax.stop_gradient((model.rtol, model.atol))
-    slow, fast = model.newton.preconditioner, model.fast_newton.preconditioner
-    return Equation(
-        explicit=None if model.explicit is None else term(model.explicit, "f_slow"),
-        implicit=None if model.implicit is None else term(model.implicit, "f_slow"),
-        fast=term(model.fast, "f_fast"),
-        norm=lax.stop_gradient(hoist(scaled_norm(model.norm, rtol, atol, layout), y, y)),
-        event=None if model.event is None else hoist(event, t, y),
-        slow_preconditioner=None if slow is None else preconditioner(slow),
-        fast_preconditioner=None if fast is None else preconditioner(fast),
+def trace_term(f: Field, name: str, given: Arguments, layout: Layout, y: Array) -> Hoisted:
+    """A term as a function of (t, y)."""
+    return _trace(
+        lambda t, y: layout.flatten(f(t, layout.unflatten(y), given.args), name), _time(y), y
     )
 
 
-def _event_values(returned: Any) -> Array:
+def trace_preconditioner(p: Any, given: Arguments, layout: Layout, y: Array) -> Hoisted | None:
+    """A preconditioner as a function of (t, y, gamma, residual)."""
+
+    def flat(t: Array, y: Array, gamma: Array, r: Array) -> Array:
+        x = p(t, layout.unflatten(y), given.args, gamma, layout.unflatten(r))
+        return layout.flatten(x, "preconditioner")
+
+    return None if p is None else lax.stop_gradient(_trace(flat, _time(y), y, _time(y), y))
+
+
+def trace_events(given: Arguments, layout: Layout, y: Array, mask: Array | None) -> Events | None:
+    """All conditions as one vector, and each reset."""
+    if not given.events:
+        return None
+    sizes = []
+
+    def conditions(t: Array, y: Array) -> Array:
+        state = layout.unflatten(nonnegative.as_result(mask, y))
+        found = [_condition(event.condition(t, state, given.args)) for event in given.events]
+        sizes.extend(map(len, found))
+        return jnp.concatenate([values.astype(y.dtype) for values in found])
+
+    def reset(function: Field) -> Hoisted:
+        def flat(t: Array, y: Array) -> Array:
+            state = layout.unflatten(nonnegative.as_result(mask, y))
+            return layout.flatten(function(t, state, given.args), "reset")
+
+        return _trace(flat, _time(y), y)
+
+    condition = _trace(conditions, _time(y), y)
+    owners = tuple(index for index, size in enumerate(sizes) for _ in range(size))
+    return Events(
+        condition,
+        tuple(None if event.reset is None else reset(event.reset) for event in given.events),
+        owners,
+        tuple(given.events[owner].direction for owner in owners),
+        tuple(given.events[owner].at_start for owner in owners),
+    )
+
+
+def _condition(returned: Any) -> Array:
     if not jax.tree.leaves(returned):
         raise ValueError(f"`event` must return a scalar or a vector, but returned {returned!r}.")
     values = jnp.atleast_1d(jnp.asarray(returned))
@@ -90,3 +85,19 @@ def _event_values(returned: Any) -> Array:
             "such as `y - 1` in place of `y > 1`."
         )
     return values
+
+
+def trace_impulses(
+    given: Arguments, layout: Layout, y: Array, mask: Array | None, direction: Array
+) -> tuple[Array, Array, Hoisted] | None:
+    """The times in the solve's order and then one that never comes, their indices, and `apply`."""
+    if given.impulses is None:
+        return None
+    times, apply = given.impulses
+
+    def flat(index: Array, t: Array, y: Array) -> Array:
+        state = layout.unflatten(nonnegative.as_result(mask, y))
+        return layout.flatten(apply(index, t, state, given.args), "impulses")
+
+    order = count(jnp.argsort(direction * lax.stop_gradient(times), stable=True))
+    return jnp.append(times[order], direction * jnp.inf), order, _trace(flat, count(0), _time(y), y)

@@ -80,6 +80,31 @@ class Layout:
                 )
         return leaves
 
+    def spans(self) -> list[slice]:
+        """Where each leaf lies in the flat array; a complex one has its real parts first."""
+        sizes = [
+            prod(shape) * (1 + kind) for shape, kind in zip(self.shapes, self.complex, strict=True)
+        ]
+        ends = np.cumsum(sizes)
+        return [slice(int(end - size), int(end)) for size, end in zip(sizes, ends, strict=True)]
+
+    def with_partners(self, mask: np.ndarray) -> np.ndarray:
+        """A mask over the flat array, with both parts of each complex number that it has one of."""
+        mask = mask.copy()
+        for span, is_complex in zip(self.spans(), self.complex, strict=True):
+            if is_complex:
+                mask[span] = np.tile(mask[span].reshape(2, -1).any(axis=0), 2)
+        return mask
+
+    def spread(self, leaves: list[Array]) -> Array:
+        """The flat array that has a value for each leaf's entries in both of their parts."""
+        parts = [
+            jnp.broadcast_to(leaf, shape)
+            for leaf, shape, is_complex in zip(leaves, self.shapes, self.complex, strict=True)
+            for _ in range(1 + is_complex)
+        ]
+        return parts[0] if self._is_plain else jnp.concatenate([part.ravel() for part in parts])
+
     def unflatten(self, array: Array) -> Any:
         """The user's pytree. Leading axes, such as that of the saves, are kept."""
         if self._is_plain:

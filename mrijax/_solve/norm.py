@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mrijax._solve.layout import Layout
+from mrijax._structure.selection import Selection
 
 NORMS = ("rms", "l2", "max")
 # JAX 0.12 leaks memory in every step if it fuses the scaling into a large reduction on a CPU.
@@ -56,6 +58,22 @@ def scaled_norm(
         return jnp.sqrt(squares / (sum(leaf.size for leaf in scaled) if norm == "rms" else 1))
 
     return measure
+
+
+def partial_norm(
+    norm: str | Callable[[Any], Array], rtol: Array, atol: Any, layout: Layout, entries: Selection
+) -> Callable[[Array, Array], Array]:
+    """`scaled_norm` for errors in some entries alone, which the others do not dilute."""
+    if callable(norm):
+        whole, zeros = scaled_norm(norm, rtol, atol, layout), np.zeros(entries.shape, layout.dtype)
+        return lambda error, x: whole(entries.put(error, zeros), entries.put(x, zeros))
+    floors, kinds, parts = spread_atol(atol, layout), [], []
+    for span, is_complex, floor in zip(layout.spans(), layout.complex, floors, strict=True):
+        own = np.flatnonzero(entries.mask.ravel()[span].reshape(1 + is_complex, -1)[0])
+        if own.size:
+            kinds.append(np.zeros(own.size, complex if is_complex else float))
+            parts.append(floor.ravel()[own] if floor.ndim else floor)
+    return scaled_norm(norm, rtol, parts, Layout.of(kinds, layout.dtype))
 
 
 def _users(norm: Callable[[Any], Array], scaled: Any, error: Array) -> Array:

@@ -6,18 +6,32 @@ import jax
 import numpy as np
 
 from mrijax._loop.status import Status
+from mrijax._methods.catalogue import butcher_table, fast_method_names
+from mrijax._solve.records import method_names
 
 _X64 = 'a float64 `y0` with `jax.config.update("jax_enable_x64", True)`'
 _ADVICE = {
-    Status.MAX_STEPS: "It ran out of slow steps. Raise `max_steps` or loosen the tolerances. If "
-    'the slow term is stiff, use an implicit `method` such as "ESDIRK46a", or move the stiff '
-    "part to `f_fast`.",
-    Status.MAX_FAST_STEPS: "It ran out of fast steps. Raise `max_fast_steps` (per fast solve) or "
-    '`max_total_fast_steps`. If the fast term is stiff, use `fast_method="ESDIRK43"`.',
+    Status.MAX_STEPS: "The slow steps were too short to reach the end. If the slow term is stiff, "
+    'move the stiff part to `f_fast`, or use an implicit `method` such as "ESDIRK46a". If it '
+    "oscillates quickly, move that part to `f_fast`. If `t_final` is not far from the end, raise "
+    "`max_steps` or loosen the tolerances.",
+    Status.MAX_FAST_STEPS: "The fast steps were too short to reach the end. If the fast term is "
+    'stiff, leave `fast_method` and `controller` out, or use `fast_method="Rodas4"`, or "ESDIRK43" '
+    "for a large coupled term. If `t_final` is not far from the end, raise `max_fast_steps` (per "
+    "fast solve) or `max_total_fast_steps`.",
+    Status.CHATTERING: "f jumps with the state, and the solution keeps crossing the jump, as on a "
+    "sliding surface. No step is short enough for that. Smooth the jump, as with `tanh` for `sign`, "
+    "or end the solve there with an `event`. A stiff slow term that holds a `where` can look the "
+    "same: move it to `f_fast`.",
+    Status.EVENTS_PILED_UP: "Events came ever closer together, as for a ball after its last bounce, "
+    "or resets set each other off for ever. Add an `Event` with no reset that ends the solve "
+    "before then, or let the reset put the state at rest.",
+    Status.MAX_EVENTS: "More events fired than `max_events`. Check that each reset moves the state "
+    "away from its condition; if so many are expected, raise `max_events`.",
     Status.STEP_TOO_SMALL: "The step fell to the float spacing at t. The solution may blow up "
     "there, or f may jump (list such times in `stops`) or be very stiff (use an implicit method). "
     f"If t is large beside the steps, measure time from the start, or use {_X64}.",
-    Status.NOT_FINITE: "f or `event` gave NaN or infinity, however short the step. Check them at "
+    Status.NOT_FINITE: "f, an event or an impulse gave NaN or infinity, however short the step. Check them at "
     "`t_final` and `y_final`: the solution may blow up or leave their domain. Under `FixedStep`, "
     "take a smaller step or a larger ratio.",
     Status.NEWTON_FAILED: "Newton's method did not converge. Check that f is smooth, take smaller "
@@ -26,8 +40,9 @@ _ADVICE = {
     "smaller `first_step`, list the jumps of f in `stops`, or use the default controller.",
     Status.TOLERANCE_TOO_SMALL: "The tolerance is below the precision of the state. Loosen `rtol` "
     f"and `atol`, or use {_X64}.",
-    Status.BAD_START: "`y0` holds NaN or infinity. Give a finite start.",
-    Status.BAD_TIMES: "`ts` must be finite and rise or fall throughout, and `stops` free of NaN. "
+    Status.BAD_START: "`y0` holds NaN or infinity, or a negative value where `nonnegative` is true. "
+    "Give a finite start in range.",
+    Status.BAD_TIMES: "`ts` must be finite and rise or fall throughout, and other times free of NaN. "
     f"If its ends are too close for float32, use {_X64}.",
     Status.BAD_OPTION: "A traced option is out of range. Tolerances must be finite, not negative "
     "and not all zero; step sizes and limits positive; the controller's numbers finite.",
@@ -36,6 +51,7 @@ _ADVICE = {
     f"Loosen the tolerances, shorten the span, raise `max_steps`, or use {_X64}.",
 }
 _MOST_LISTED = 5
+_ENOUGH_STEPS, _FEW_FAST_STEPS = 5, 1.25  # The second counts the steps of one fast solve.
 
 
 def _name(code: Any) -> str:
@@ -100,9 +116,38 @@ def summary(solution: Any) -> str:
         f"  slow steps: {_span(stats.steps, ',')} (rejected: {_span(stats.rejected_steps, ',')})",
         f"  evaluations: {_span(stats.slow_evals, ',')} slow, {_span(stats.fast_evals, ',')} fast",
     ]
+    lines += _what_was_used(stats)
     if (codes > Status.EVENT).any():
         lines.append("  Call `raise_for_status()` for the cause and what to try.")
     return "\n".join(lines)
+
+
+def _what_was_used(stats: Any) -> list[str]:
+    if stats.methods is None:
+        return []
+    slow, fast = (
+        [name for name in dict.fromkeys(method_names(codes).ravel()) if name]
+        for codes in (stats.methods[..., :2], stats.methods[..., 2:])
+    )
+    lines = [f"  methods: {', '.join(slow)} (slow); {', '.join(fast)} (fast)"]
+    if stats.level_evals.shape[-1] > 2:
+        levels = np.moveaxis(stats.level_evals, -1, 0)
+        lines.append(f"  by level: {'; '.join(_span(level, ',') for level in levels)}")
+    if np.any(stats.events):
+        lines.append(f"  events: {_span(stats.events, ',')}")
+    # A stiff or an exact solver may well cross a leg in one step where an explicit one could not.
+    explicit = all(name in _explicit_pairs() for name in fast)
+    steps, solves = np.sum(stats.fast_steps), np.sum(stats.fast_solves)
+    if explicit and np.min(stats.steps) >= _ENOUGH_STEPS and steps < _FEW_FAST_STEPS * solves:
+        lines.append(
+            "  The split gains nothing: slow steps are about as short as fast ones. "
+            "`mrijax.tuning.suggest_split` may find a better one."
+        )
+    return lines
+
+
+def _explicit_pairs() -> set[str]:
+    return {name for name in fast_method_names() if not butcher_table(name).implicit}
 
 
 def failures(solution: Any) -> str:

@@ -1,37 +1,15 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from mrijax._loop.state import History
 from mrijax._loop.status import Status
 from mrijax._solve import report
-
-
-class Stats(NamedTuple):
-    """Counts for one member, rejected attempts included. Each is an integer scalar.
-
-    Attributes:
-        slow_evals: Calls of `f_slow`; each part of an `IMEX` term counts as one.
-        fast_evals: Calls of `f_fast`.
-        steps: Accepted slow steps.
-        rejected_steps: Rejected slow steps.
-        fast_steps: Accepted fast steps.
-        rejected_fast_steps: Rejected fast steps.
-        jacobian_evals: Jacobians formed, or linearisations for GMRES. They are in no other count.
-    """
-
-    slow_evals: Array
-    fast_evals: Array
-    steps: Array
-    rejected_steps: Array
-    fast_steps: Array
-    rejected_fast_steps: Array
-    jacobian_evals: Array
+from mrijax._solve.records import EventHistory, History, Stats
 
 
 class SolveError(RuntimeError):
@@ -49,11 +27,12 @@ class Solution:
         t_final: The time at which the solve ended: `ts[-1]`, an event's, or a failure's.
         y_final: The state then, like `y0`.
         code: The integer array behind `status`.
-        event_index: The entry of `event` that fired, or -1.
+        event_index: The entry of `event` that ended the solve, or -1.
         stats: Counts of the work done.
         history: The first accepted steps, or None if `history` was not asked for.
         error: From `solve_verified`, the estimated global error at each save, shape (T,), in units
             of the tolerance. Otherwise None.
+        event_history: The first events, or None if `event_history` was not asked for.
     """
 
     ts: Array
@@ -65,6 +44,7 @@ class Solution:
     stats: Stats
     history: History | None = None
     error: Array | None = None
+    event_history: EventHistory | None = None
 
     @property
     def status(self) -> Any:

@@ -9,15 +9,15 @@ from jax.typing import ArrayLike
 from mrijax._control.contract import Controller
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
+from mrijax._solve import arguments
 from mrijax._solve.assemble import solve_checked
-from mrijax._solve.call import Call, run_checked
-from mrijax._solve.equation import IMEX, Field
 from mrijax._solve.solution import Solution
+from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate
 
 
 def solve(
     f_slow: Field | IMEX,
-    f_fast: Field,
+    f_fast: Field | Multirate,
     y0: Any,
     ts: Any,
     args: Any = None,
@@ -34,11 +34,15 @@ def solve(
     max_fast_steps: ArrayLike = 100_000,
     max_total_fast_steps: ArrayLike = 100_000_000,
     stops: Any = None,
-    event: Field | None = None,
+    event: Field | Event | tuple[Field | Event, ...] | None = None,
     history: int = 0,
     autodiff: str = "reverse",
     newton: Newton | None = None,
     fast_newton: Newton | None = None,
+    max_events: ArrayLike = 100_000,
+    event_history: int = 0,
+    impulses: Impulses | None = None,
+    nonnegative: Any = None,
 ) -> Solution:
     """Solve y' = f_slow(t, y, args) + f_fast(t, y, args) for one member.
 
@@ -47,17 +51,19 @@ def solve(
 
     Args:
         f_slow: The costly term, `f(t, y, args)` shaped like `y`, or an `IMEX` pair of them.
-        f_fast: The cheap term that needs short steps.
+        f_fast: The cheap term that needs short steps, or a `Multirate` split of it.
         y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex. Its precision is
             that of the solve.
         ts: The save times, shape (T,), rising or falling. They may repeat.
-        args: Any pytree. Its arrays and numbers are traced; other leaves are static.
+        args: Any pytree. Its arrays and floats are traced; other leaves, ints too, are static.
         rtol: The relative tolerance of each step, a scalar: 1e-6 in float64, 1e-4 in float32.
         atol: The absolute one, a scalar or shaped like `y0`: `rtol / 100`.
-        method: A name from `method_names()` or a `CouplingTable`: "ERK45a", or "IMEX-MRI-SR32"
-            for an `IMEX` term. A table with implicit stages treats a plain `f_slow` as implicit.
-        fast_method: A name from `fast_method_names()` or a `ButcherTable`: "Tsitouras", or, under
-            a controller with M sub-cycles, the pair of the method's order.
+        method: A name from `method_names()` or a `CouplingTable`. By default the solve chooses as
+            it goes, and takes "IMEX-MRI-SR32" for an `IMEX` term. A table with implicit stages
+            treats a plain `f_slow` as implicit.
+        fast_method: A name from `fast_method_names()` or a `ButcherTable`, for the fastest term.
+            By default the solve chooses as it goes, or, under a controller with M sub-cycles,
+            takes the pair of the method's order.
         controller: What chooses the steps: `HTol()`.
         norm: "rms", "l2", "max", or a function from a pytree like `y0` to a scalar. It is applied
             to |error| / (atol + rtol |y|).
@@ -67,12 +73,16 @@ def solve(
         max_fast_steps: The bound on attempts in one fast solve. Reaching it shortens the slow step.
         max_total_fast_steps: The bound on fast attempts in all, checked after each slow step.
         stops: Times at which a slow step must end, shape (S,), in any order. f may jump there.
-        event: `g(t, y, args)`, a scalar or a vector. The solve ends where an entry first changes
-            sign. An entry that starts at zero waits until it has a sign.
+        event: An `Event`, a function `g(t, y, args)` that ends the solve where an entry changes
+            sign, or a tuple of these. An entry that starts at zero waits until it has a sign.
         history: How many accepted slow steps to record.
-        autodiff: "reverse" for `grad` and `vjp`, or "forward" for `jvp` and `jacfwd`.
+        autodiff: "reverse" or "forward". It has no effect, as every solve serves both modes.
         newton: How implicit slow stages are solved.
         fast_newton: How implicit fast stages are solved.
+        max_events: The bound on events that reset the state.
+        event_history: How many events to record, each with its time and index.
+        impulses: `Impulses`, changes of the state at given times.
+        nonnegative: True, or booleans shaped like `y0`: the entries that never go below zero.
 
     Returns:
         A `Solution`. A numerical failure raises nothing: see its `success` and `status`.
@@ -82,4 +92,28 @@ def solve(
         >>> print(solution.status, solution.ys.shape)
         SUCCESS (3,)
     """
-    return run_checked(solve_checked, Call(**locals()))
+    checked = arguments.of_a_solve(
+        *(f_slow, f_fast, y0, ts, args),
+        rtol=rtol,
+        atol=atol,
+        method=method,
+        fast_method=fast_method,
+        controller=controller,
+        norm=norm,
+        first_step=first_step,
+        max_step=max_step,
+        max_steps=max_steps,
+        max_fast_steps=max_fast_steps,
+        max_total_fast_steps=max_total_fast_steps,
+        stops=stops,
+        event=event,
+        history=history,
+        autodiff=autodiff,
+        newton=newton,
+        fast_newton=fast_newton,
+        max_events=max_events,
+        event_history=event_history,
+        impulses=impulses,
+        nonnegative=nonnegative,
+    )
+    return solve_checked(*checked)

@@ -1,28 +1,27 @@
 """The public `step`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mrijax._backend.member import call_per_member
 from mrijax._backend.partition import thaw
+from mrijax._backend.programs import cached_jit
 from mrijax._backend.trees import count, varying
 from mrijax._control.contract import check_numbers
+from mrijax._fast.arithmetic import Sum
+from mrijax._fast.contract import Interval
 from mrijax._linear.newton import Newton
-from mrijax._methods.catalogue import butcher_table
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._solve import arguments
-from mrijax._solve.assemble import build_stepper
-from mrijax._solve.equation import IMEX, Field, Model, flat_equation
+from mrijax._slow.stepper import SlowTask
+from mrijax._solve import arguments, checks
+from mrijax._solve.arguments import Arguments, Options
 from mrijax._solve.layout import Layout, precision_of
-from mrijax._stepping.equation import Frame, Sum
-from mrijax._stepping.pace import SubCycles
-from mrijax._stepping.stepper import Request
+from mrijax._solve.methods import Assembly
+from mrijax._solve.terms import IMEX, Field
 
 _MOST_SUB_CYCLES = 10**8
 
@@ -87,40 +86,34 @@ def step(
     """
     dtype = precision_of(y, "y")
     table = arguments.method_of(method, f_slow, needs_embedding=False)
-    pair = butcher_table(table.paired_fast_method if fast_method is None else fast_method)
-    rtol, atol = arguments.tolerances(rtol, atol, dtype)
-    steering = {"norm": norm, "event": None, "newton": newton, "fast_newton": fast_newton}
-    model = arguments.model_of(table, f_slow, f_fast, args, rtol=rtol, atol=atol, **steering)
-    sizes = {
-        name: arguments.as_real(name, x, dtype) for name, x in {"t": t, "H": H, "M": M}.items()
-    }
+    options = Options(table, arguments.fast_method_of(fast_method), dtype)
+    steering = {"rtol": rtol, "atol": atol, "newton": newton, "fast_newton": fast_newton}
+    given = arguments.of_a_step(f_slow, f_fast, y, args, dtype, norm=norm, **steering)
+    sizes = {name: checks.as_real(name, x, dtype) for name, x in {"t": t, "H": H, "M": M}.items()}
     for name, value in sizes.items():
         check_numbers(name, value, above=0 if name == "M" else -jnp.inf)
-    y = jax.tree.map(lambda leaf: arguments.as_state(leaf, dtype), y)
-    embedding = bool(embedding) and table.embedded_order is not None
-    return _step(table, pair, fast_error, embedding, model, y, *sizes.values())
+    embedding = bool(embedding) and (table is None or table.embedded_order is not None)
+    return _step((options, fast_error, embedding), given, *sizes.values())
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _step(
-    table: CouplingTable, pair: ButcherTable, fast_error: str, embedding: bool, *traced: Any
-) -> StepResult:
-    frozen, state, t, H, M = varying(traced)
-    model: Model = thaw(frozen)
-    layout = Layout.of(state, t.dtype)
-    y = layout.flatten(state)
-    equation = flat_equation(model, layout, y)
-    stepper = build_stepper(table, pair, model, y, fast_error, embedding)
-    frame = Frame(t, H, jnp.minimum(t, t + H), jnp.maximum(t, t + H), stepper.overshoots)
-    pace, sound = SubCycles(lax.stop_gradient(M)), (M > 0) & (M <= _MOST_SUB_CYCLES)
+@cached_jit
+def _step(structure: tuple[Options, str, bool], *traced: Any) -> StepResult:
+    (options, fast_error, embedding), (frozen, t, H, M) = structure, varying(traced)
+    given: Arguments = thaw(frozen)
+    layout = Layout.of(given.y0, t.dtype)
+    y = layout.flatten(given.y0)
+    equation, stepper, _ = Assembly(options, given, layout, y, None).level(
+        given.f_slow, given.f_fast, options.table, True, fast_error, embedding
+    )
+    interval = Interval(t, H, jnp.minimum(t, t + H), jnp.maximum(t, t + H), stepper.overshoots)
+    M, sound = lax.stop_gradient(M), (M > 0) & (M <= _MOST_SUB_CYCLES)
 
     def take() -> Any:
-        slopes, budget = equation.slopes(t, y), count(2 * _MOST_SUB_CYCLES)
-        request = Request(equation, frame, Sum.of(y), slopes, pace, budget, sound)
-        outcome = stepper.step(request, stepper.first_handover(y, 1))
-        last = outcome.last
-        values = last.stage.value, last.embedded.value, outcome.slow_error, outcome.fast_error
-        return values, sound & (last.fault == 0), last.work
+        start = equation, interval, Sum.of(y), equation.slow_slopes(t, y), count(0)
+        task = SlowTask(*start, M, jnp.ones_like(t), count(2 * _MOST_SUB_CYCLES), sound)
+        last = stepper.step(task, *stepper.init(equation, y, jnp.ones_like(t)))
+        values = last.stage.value, last.aside.value, last.slow_error, last.fast_error
+        return values, last.approved, last.work
 
     values, success, work = call_per_member(take)
     new, embedded, slow, fast = (jnp.where(success, value, jnp.nan) for value in values)

@@ -9,20 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._autodiff.pullback import with_derivative_of
+from mrijax._autodiff.solve import with_derivatives_of
 from mrijax._backend.hoisting import Hoisted, hoist
 from mrijax._backend.member import loop_per_member
 from mrijax._backend.partition import thaw
+from mrijax._backend.programs import cached_jit
 from mrijax._backend.trees import count, select, varying
 from mrijax._control.contract import Traits
 from mrijax._loop.status import Status
-from mrijax._solve.assemble import Choices, Numbers, solve_checked
-from mrijax._solve.call import Call, run_checked
-from mrijax._solve.equation import IMEX, Field, Model
+from mrijax._solve import arguments
+from mrijax._solve.arguments import Arguments, Options
+from mrijax._solve.assemble import solve_checked
 from mrijax._solve.layout import Layout
 from mrijax._solve.norm import scaled_norm
-from mrijax._solve.solution import Solution, Stats
+from mrijax._solve.records import Stats
+from mrijax._solve.solution import Solution
 from mrijax._solve.solve import solve
+from mrijax._solve.terms import IMEX, Field, Multirate
 
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 1 / 6, 1e-3
 # The finer solve's error is at most this share of the difference, if it is 2.3 times the smaller.
@@ -55,7 +58,12 @@ class _Search(NamedTuple):
 
 
 def solve_verified(
-    f_slow: Field | IMEX, f_fast: Field, y0: Any, ts: Any, args: Any = None, **options: Any
+    f_slow: Field | IMEX,
+    f_fast: Field | Multirate,
+    y0: Any,
+    ts: Any,
+    args: Any = None,
+    **options: Any,
 ) -> Solution:
     """Like `solve`, with `rtol` and `atol` bounding the estimated global error at every save.
 
@@ -84,26 +92,27 @@ def solve_verified(
             f"`controller` is {bound.arguments['controller']}, which ignores the tolerances, so "
             "`solve_verified` cannot tighten them. Leave it out, or use `solve`."
         )
-    return run_checked(_verify_checked, Call(**bound.arguments))
+    return _verify_checked(*arguments.of_a_solve(**bound.arguments))
 
 
-@partial(jax.jit, static_argnums=0)
-def _verify_checked(choices: Choices, model: Model, numbers: Numbers) -> Solution:
+@cached_jit
+def _verify_checked(options: Options, given: Arguments) -> Solution:
     def solve_at(setting: _Setting) -> Solution:
-        rtol, atol = jax.tree.map(lambda x: setting.scale * x, (model.rtol, model.atol))
+        rtol, atol = jax.tree.map(lambda x: setting.scale * x, (given.rtol, given.atol))
         # In lockstep a finished member keeps the others company, with a solve that ends at once.
-        max_steps = jnp.where(setting.wanted, numbers.limits.max_steps, 0)
-        limits = numbers.limits._replace(max_step=setting.max_step, max_steps=max_steps)
-        tightened = model._replace(rtol=rtol, atol=atol)
-        return solve_checked(choices, tightened, numbers._replace(limits=limits))
+        limits = given.limits | {
+            "max_steps": jnp.where(setting.wanted, given.limits["max_steps"], 0)
+        }
+        tightened = given._replace(rtol=rtol, atol=atol, max_step=setting.max_step, limits=limits)
+        return solve_checked(options, tightened)
 
     # A looser start would be cheaper, but coarse solves too often agree on the same error.
-    scale = jnp.ones((), choices.dtype)
-    first = varying(_Setting(scale, lax.stop_gradient(numbers.limits.max_step), jnp.array(True)))
+    scale = jnp.ones((), options.dtype)
+    first = varying(_Setting(scale, lax.stop_gradient(given.max_step), jnp.array(True)))
     solver = hoist(solve_at, first)
     blank = varying(jax.tree.map(jnp.zeros_like, jax.eval_shape(solver, first)))
-    layout = Layout.of(numbers.y0, choices.dtype)
-    differ = hoist(partial(_differences, model, layout), blank, blank)
+    layout = Layout.of(given.y0, options.dtype)
+    differ = hoist(partial(_differences, given, layout), blank, blank)
     unknown = jnp.full_like(blank.ts, jnp.inf)
     search = _Search(
         first.wanted,
@@ -119,30 +128,37 @@ def _verify_checked(choices: Choices, model: Model, numbers: Numbers) -> Solutio
     search, _ = loop_per_member(lambda now, _: (advance(now), None), search, None)
 
     def moving(solution: Solution) -> dict[str, Any]:
-        return {name: getattr(solution, name) for name in ("ys", "t_final", "y_final")}
+        found = {name: getattr(solution, name) for name in ("ys", "t_final", "y_final")}
+        return found | {"event_history": solution.event_history and solution.event_history.t}
 
     again = hoist(lambda: moving(solver(search.best_setting)))
-    found = with_derivative_of(again, moving(search.best))
-    return replace(search.best, **found, ts=numbers.ts, stats=search.stats)
+    found = with_derivatives_of(again, moving(search.best))
+    if search.best.event_history is not None:
+        found["event_history"] = search.best.event_history._replace(t=found["event_history"])
+    return replace(search.best, **found, ts=given.ts, stats=search.stats)
 
 
 def _differences(
-    model: Model, layout: Layout, coarse: Solution, fine: Solution
+    given: Arguments, layout: Layout, coarse: Solution, fine: Solution
 ) -> tuple[Array, Array]:
     """At each save and at the end, in units of the tolerance, and never below rounding."""
-    norm = scaled_norm(thaw(model.norm), model.rtol, model.atol, layout)
+    norm = scaled_norm(thaw(given.norm), given.rtol, given.atol, layout)
 
     def between(one: Any, other: Any) -> Array:
         one, other = layout.flatten(one), layout.flatten(other)
         return norm(one - other, other) + norm(jnp.finfo(other.dtype).eps * other, other)
 
-    atol = jnp.stack([leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(model.atol)]).min()
-    allowed = atol + model.rtol * jnp.abs(fine.t_final - fine.ts[0])
+    atol = jnp.stack([leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(given.atol)]).min()
+    allowed = atol + given.rtol * jnp.abs(fine.t_final - fine.ts[0])
     shift = jnp.abs(fine.t_final - coarse.t_final)
     at_end = jnp.maximum(
         between(coarse.y_final, fine.y_final), jnp.where(shift > 0, shift / allowed, 0)
     )
-    at_end = jnp.where(fine.event_index == coarse.event_index, at_end, jnp.inf)
+    at_end = jnp.where(
+        (fine.event_index == coarse.event_index) & (fine.stats.events == coarse.stats.events),
+        at_end,
+        jnp.inf,
+    )
     at_saves = jax.vmap(between)(coarse.ys, fine.ys)
     # A save that only the finer solve reached lies between the two events, and so beside its end.
     reached = ~jnp.isnan(jax.vmap(between)(fine.ys, fine.ys))
@@ -178,6 +194,8 @@ def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     )
     gave_up = ~goes_on & ~verified & best.success
     best = replace(best, code=jnp.where(gave_up | spent, Status.NOT_VERIFIED.value, best.code))
-    stats = jax.tree.map(jnp.add, now.stats, fine.stats)
+    stats = jax.tree.map(jnp.add, now.stats, fine.stats)._replace(
+        events=best.stats.events, methods=best.stats.methods
+    )
     following = _Setting(scale, max_step, goes_on)
     return _Search(goes_on, following, best, best_setting, stats, now.solves + 1, forecast, erratic)

@@ -1,0 +1,1 @@
+"""The fast solve: one contract, and a file for each solver. Knows nothing of slow tables."""

@@ -1,0 +1,287 @@
+"""The fast solve: steps of any fast solver across one leg.
+
+An observer may watch from outside. Steps then end on the times that it asks for, and it may turn a
+step down, or end the solve.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mrijax._backend.member import loop_per_member
+from mrijax._backend.trees import count, select, when, when_any
+from mrijax._fast import step_size, switching
+from mrijax._fast.arithmetic import Sum
+from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
+from mrijax._fast.switching import Switch
+
+_ERROR_FLOOR = 1e-6  # Fish and Reynolds floor the estimate of every sub-cycle here.
+
+
+@dataclass(frozen=True)
+class FastMethod:
+    """One solver, or the three of `switching` with the cost of an attempt of each."""
+
+    solvers: tuple[FastSolver, ...]
+    costs: tuple[float, ...]
+    advances_embedded: bool = False
+    capacity: int | None = None  # the most steps in one solve, where a tape must hold them
+
+    @property
+    def carries_rate(self) -> bool:
+        """Whether a step gives the first rate of the next."""
+        return self.solvers[0].carries_rate and not self.advances_embedded
+
+    @property
+    def embedded_order(self) -> int:
+        """That of the first solver. The errors of the others are scaled to stand for its own."""
+        return self.solvers[0].embedded_order
+
+    @property
+    def middle_levels(self) -> int:
+        """How often the fast term is split again."""
+        return self.solvers[0].middle_levels
+
+    def for_replay(self, solve_fast: Any) -> "FastMethod":
+        """The same steps, free of what reverse mode cannot pass through."""
+        return replace(self, solvers=tuple(one.for_replay(solve_fast) for one in self.solvers))
+
+    def init(self, term: FastTerm, x: Array, h: Array) -> "FastControl":
+        """The control before the first step, which is of size h."""
+        switch = Switch.first(x.dtype) if len(self.solvers) > 1 else None
+        memories = tuple(solver.init(term, x) for solver in self.solvers)
+        return FastControl(h, jnp.zeros_like(h), switch, memories)
+
+
+class FastControl(NamedTuple):
+    """What one fast solve hands to the next. It bears on their cost, not on their meaning."""
+
+    h: Array  # in units of tau within a slow step, and of time between two
+    log_error: Array
+    switch: Switch | None
+    memories: tuple[Any, ...]  # of each solver
+
+    @property
+    def solver(self) -> Array:
+        """The index of the solver at work."""
+        return count(0) if self.switch is None else self.switch.solver
+
+
+class FastTask(NamedTuple):
+    """A forced problem, and how far and how finely to solve it."""
+
+    problem: ForcedProblem
+    end: Array
+    ratio: Array | None  # M, for sub-cycles of size H / M
+    tolerance: Array  # of an adaptive step, as a share of the slow one
+    budget: Array  # of attempts
+    size: Array  # x at the start of the slow step, by which the paper weighs sub-cycles' errors
+    whole: Any = None  # from (tau, x) to the whole state, for the observer
+    observer: Any = None
+
+
+class FastState(NamedTuple):
+    """A fast solve in progress."""
+
+    running: Array
+    steps_left: Array  # a guess, by which lockstep gives out its lanes
+    tau: Array
+    x: Sum
+    rate: Array | None  # at (tau, x), forcing included, if the method carries it
+    control: FastControl
+    error: Array  # summed over the accepted steps
+    fault: Array
+    work: Work
+    saved: Array | None  # the index of the observer's next time
+    search: Any  # the observer's own state, if it reviews steps
+    arrived: Array  # at the end, or at the observer's next time
+
+
+# Given the tape and the state before an attempt, the tape with that state on it.
+Recorder = Callable[[Any, FastState], Any]
+
+
+def begin(
+    method: FastMethod,
+    task: FastTask,
+    x: Sum,
+    rate: Array | None,
+    control: FastControl,
+    wanted: Array,
+    saved: Array | None = None,
+    search: Any = None,
+) -> FastState:
+    """The first state of a solve, where `rate` is f_fast at its start."""
+    tau = task.problem.start
+    rate = rate + task.problem.forcing[0] if method.carries_rate and rate is not None else None
+    running = wanted & _has_more(task, tau, saved)
+    if control.switch is not None:
+        solves = control.switch.solves + count(running)
+        control = control._replace(switch=control.switch._replace(solves=solves))
+    work = Work.none(method.middle_levels)._replace(fast_solves=count(running))
+    left, no = (task.end - tau) / control.h, jnp.array(False)
+    return FastState(
+        running, left, tau, x, rate, control, 0 * tau, count(0), work, saved, search, no
+    )
+
+
+def _has_more(task: FastTask, tau: Array, saved: Array | None) -> Array:
+    if saved is None:
+        return tau < task.end
+    return (tau < task.end) | (task.observer.next_time(saved) <= task.end)
+
+
+def solve_fast(
+    method: FastMethod,
+    task: FastTask,
+    state: FastState,
+    rows: Any,
+    record: Recorder | None = None,
+    tape: Any = None,
+) -> tuple[FastState, Any, Any]:
+    """Run the solve to its end. The states at the observer's times are written into `rows`."""
+    if state.saved is None and len(method.solvers) == 1:
+        state, tape = _run_solver(method, 0, task, task.end, record, state, tape)
+        return state, rows, tape
+
+    def segment(now: FastState, buffers: Any) -> tuple[FastState, Any]:
+        """Go on to the observer's next time, the end, or the next review of the solvers."""
+        (rows, tape), running, goal = buffers, now.running, task.end
+        if now.saved is not None:
+            wanted_at = task.observer.next_time(now.saved)
+            goal = jnp.clip(wanted_at, now.tau, goal)
+        now = now._replace(arrived=jnp.array(False))
+        for index in range(len(method.solvers)):
+            now = now._replace(running=running & (now.control.solver == index))
+            now, tape = _run_solver(method, index, task, goal, record, now, tape)
+        running &= now.fault == 0
+        if now.search is not None:
+            running &= ~task.observer.ends(now.search)
+        if now.saved is not None:
+            saves = running & now.arrived & (wanted_at <= task.end)
+            rows = task.observer.save(rows, now.saved, saves, task.whole, now.tau, now.x.value)
+            now = now._replace(saved=jnp.where(saves, task.observer.after(now.saved), now.saved))
+        if now.control.switch is not None:
+            now = _review_solvers(method, task, now, running & now.control.switch.is_due)
+        return now._replace(running=running & _has_more(task, now.tau, now.saved)), (rows, tape)
+
+    state, (rows, tape) = loop_per_member(segment, state, (rows, tape))
+    return state, rows, tape
+
+
+def _review_solvers(method: FastMethod, task: FastTask, state: FastState, due: Array) -> FastState:
+    def review(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        assert state.rate is not None or method.advances_embedded
+        rate = state.rate
+        if rate is None:
+            rate = task.problem.rate(state.tau, state.x.value)
+        point = task.problem, state.tau, state.x.value, rate
+        switch, growth, evals = switching.review(method.costs, now[0], *point, due)
+        return switch, jnp.minimum(now[1] * growth, 1), evals + int(state.rate is None)
+
+    switch, h, evals = when_any(due, review, (state.control.switch, state.control.h, count(0)))
+    control = state.control._replace(switch=switch, h=h)
+    return state._replace(control=control, work=state.work.plus(Work(fast_evals=evals)))
+
+
+def _run_solver(
+    method: FastMethod,
+    index: int,
+    task: FastTask,
+    goal: Array,
+    record: Recorder | None,
+    state: FastState,
+    tape: Any,
+) -> tuple[FastState, Any]:
+    """One solver's loop, which a member that does not need it never enters."""
+
+    def advance(now: FastState, tape: Any) -> tuple[FastState, Any]:
+        return _attempt(method, index, task, goal, now), record(tape, now) if record else tape
+
+    return loop_per_member(advance, state, tape, refill=True)
+
+
+def _attempt(
+    method: FastMethod, index: int, task: FastTask, goal: Array, now: FastState
+) -> FastState:
+    """Try one step towards the goal."""
+    solver, problem, tau, control = method.solvers[index], task.problem, now.tau, now.control
+    if task.ratio is None:
+        end = step_size.even_end(control.h, tau, goal)
+    else:
+        end = step_size.sub_cycle_end(task.ratio, tau, goal)
+    if now.search is not None:
+        end = task.observer.limit(now.search, tau, end)
+    start = now.x, now.rate, control.memories[index]
+    trial = solver.step(problem, tau, end - tau, *start, task.tolerance, now.running)
+    if method.advances_embedded and not solver.measures_error:
+        trial = trial._replace(x=trial.x.plus(-trial.error))
+    accepted, error, control, trial, fault = _judge(method, solver, task, now, end - tau, trial)
+
+    search, goes_on = now.search, jnp.array(True)
+    if search is not None:
+        review = partial(task.observer.review, search, tau, end, task.whole, now.x, trial.x)
+        unseen = jnp.array(True), jnp.array(True), search
+        stands, finite, search = when(accepted & task.observer.watches, review, unseen)
+        fault = fault_if(~finite, Fault.NOT_FINITE, fault)
+        accepted, goes_on = accepted & stands, ~task.observer.ends(search)
+
+    work = trial.work._replace(fast_steps=count(accepted), rejected_fast_steps=count(~accepted))
+    work, arrived = now.work.plus(work), accepted & (end >= goal)
+    if control.switch is not None:
+        covered = jnp.where(accepted, (end - tau) * jnp.abs(problem.interval.step), 0)
+        switch = control.switch._replace(
+            attempts=control.switch.attempts + 1, covered=control.switch.covered + covered
+        )
+        control = control._replace(switch=switch)
+        goes_on &= switch.attempts < switch.allowance
+    memories = (*control.memories[:index], trial.memory, *control.memories[index + 1 :])
+    tau, x, rate = select(accepted, (end, trial.x, trial.rate), (tau, now.x, now.rate))
+    spent = (work.fast_steps + work.rejected_fast_steps >= task.budget) & (tau < task.end)
+    if method.capacity is not None:
+        spent |= work.fast_steps >= method.capacity
+    fault = fault_if(spent, Fault.FAST_BUDGET, fault)
+    return now._replace(
+        running=goes_on & ~arrived & (fault == 0),
+        steps_left=(task.end - tau) * (1 / control.h if task.ratio is None else task.ratio),
+        tau=tau,
+        x=x,
+        rate=rate,
+        control=control._replace(memories=memories),
+        error=now.error + jnp.where(accepted, error, 0),
+        fault=fault,
+        work=work,
+        search=search,
+        arrived=arrived,
+    )
+
+
+def _judge(
+    method: FastMethod, solver: FastSolver, task: FastTask, now: FastState, h: Array, trial: Trial
+) -> tuple[Array, Array, FastControl, Trial, Array]:
+    """Whether the step stands, its error, the new control and trial, and any fault."""
+    error, control, converged = trial.error, now.control, jnp.asarray(trial.converged)
+    if not solver.measures_error:
+        sizes = (now.x.value, trial.x.value) if task.ratio is None else (task.size,)
+        # The higher an embedding's order, the less its estimate overstates the error.
+        scale = 2.0 ** (solver.embedded_order - method.embedded_order)
+        error = scale * task.problem.term.norm(error, *sizes)
+    error = jax.lax.select(converged, error, jnp.full_like(error, jnp.nan))
+    finite = jnp.isfinite(error)
+    if task.ratio is None:
+        accepted = error <= task.tolerance
+        past = control.log_error, solver.embedded_order
+        wish, log_error = step_size.adapt(control.h, h, error, task.tolerance, *past)
+        stuck, rejected = step_size.is_below_spacing(wish, now.tau), now.running & ~accepted
+        wish, trial = solver.limit(task.problem, now.tau, h, now.x.value, trial, rejected, wish)
+        control = control._replace(h=wish, log_error=log_error)
+    else:
+        accepted, stuck, error = finite, ~finite, jnp.maximum(error, _ERROR_FLOOR)
+    fault = fault_if(stuck & ~converged, Fault.NEWTON)
+    fault = fault_if(stuck & ~finite, Fault.NOT_FINITE, fault)
+    return accepted, error, control, trial, fault_if(stuck, Fault.FAST_STEP_TOO_SMALL, fault)

@@ -1,0 +1,144 @@
+"""The legs of one or more tables as arrays, for one rolled loop that serves them all."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrijax._methods.extension import extension_weights
+from mrijax._methods.legs import IMPLICIT, Leg, list_columns, list_legs
+from mrijax._methods.null_rules import null_rules
+from mrijax._methods.tables import CouplingTable
+
+
+class LegArrays(NamedTuple):
+    """Each field has the axes (leg, table) in front. The last columns are the slopes at the end."""
+
+    # A leg first evaluates the slow term at the stage that the leg before it reached.
+    slope_column: Any  # (2,): where each part's slope goes; -1 if nothing uses it
+    slope_time: Any
+    follows_solve: Any  # That stage was implicit, so its equation gave the implicit part's slope.
+    restarts: Any
+    needs_fast_rate: Any  # f_fast at the leg's start is not known from an earlier leg
+    start: Any
+    end: Any
+    forcing: Any  # (K, columns)
+    correction: Any  # (columns,)
+    diagonal: Any
+    solved_column: Any  # where the slope of an implicit stage goes, or -1
+    is_aside: Any  # the embedding or the extension
+    closes: Any
+    counts_locally: Any  # its sub-step errors enter the LASA estimate
+
+
+def _widen(weights: np.ndarray, parts: int, columns: int) -> np.ndarray:
+    """Put zeros before the weights of the end's slopes, up to this many columns."""
+    zeros = np.zeros((*weights.shape[:-1], columns - weights.shape[-1]))
+    return np.concatenate([weights[..., :-parts], zeros, weights[..., -parts:]], axis=-1)
+
+
+def _width(tables: tuple[CouplingTable, ...], parts: tuple[int, ...]) -> int:
+    return max(len(list_columns(table, parts)) for table in tables) + len(parts)
+
+
+def _fast_rate_needs(legs: list[Leg], stages: int) -> Iterator[bool]:
+    known = True  # The stepper evaluates f_fast at y_n.
+    for leg in legs:
+        solves = leg.end > leg.start
+        yield solves and not (known or leg.restarts)
+        if leg.stage < stages:
+            known = (solves or known) and not (leg.correction.any() or leg.diagonal)
+
+
+def _rows(table: CouplingTable, parts: tuple[int, ...], embedding: bool, width: int) -> list[Any]:
+    legs, columns = list_legs(table, embedding), list_columns(table, parts)
+    part, stage = np.array(columns).T
+    counts_locally = [leg.stage < table.stages for leg in legs]
+    if not all(counts_locally) and not legs[-1].restarts:
+        # As Fish and Reynolds ran it, the embedding's solve stands in for the last stage's.
+        counts_locally[-2:] = True, False
+    place = {column: index for index, column in enumerate(columns)}
+    spare = width - len(columns)
+    rows, needs = [], _fast_rate_needs(legs, table.stages)
+    for before, leg, counts in zip([None, *legs], legs, counts_locally, strict=False):
+        row = LegArrays(
+            slope_column=[place.get((p, before.stage), -1) if before else -1 for p in (0, 1)],
+            slope_time=before.end if before else 0,
+            follows_solve=bool(before and before.diagonal),
+            restarts=leg.restarts,
+            needs_fast_rate=next(needs),
+            start=leg.start,
+            end=leg.end,
+            forcing=np.pad(leg.forcing[:, part, stage], ((0, 0), (0, spare))),
+            correction=np.pad(leg.correction[part, stage], (0, spare)),
+            diagonal=leg.diagonal,
+            solved_column=place.get((IMPLICIT, leg.stage), -1),
+            is_aside=leg.stage == table.stages,
+            closes=False,
+            counts_locally=counts,
+        )
+        rows.append(row)
+    return rows
+
+
+def _idle(width: int) -> LegArrays:
+    nothing = np.zeros((1, width)), np.zeros(width)
+    return LegArrays([-1, -1], 0, False, False, False, 0, 0, *nothing, 0, -1, False, False, False)
+
+
+def _closing(table: CouplingTable, parts: tuple[int, ...], extends: bool, width: int) -> LegArrays:
+    ends = {part: width - len(parts) + index for index, part in enumerate(parts)}
+    leg = _idle(width)._replace(slope_column=[ends.get(p, -1) for p in (0, 1)], slope_time=1)
+    if extends:
+        forcing = _widen(extension_weights(table, parts), len(parts), width)
+        leg = leg._replace(restarts=True, forcing=forcing, is_aside=True)
+    return leg._replace(closes=True)
+
+
+@lru_cache(maxsize=64)
+def stack_legs(
+    tables: tuple[CouplingTable, ...],
+    parts: tuple[int, ...],
+    embedding: bool,
+    closes: bool,
+    extends: bool,
+) -> LegArrays:
+    """The legs for an equation with these parts of the slow term.
+
+    With `closes`, one more leg evaluates the slope at the end. With `extends`, that leg also holds
+    the forcing of the continuous extension.
+    """
+    width = _width(tables, parts)
+    lists = [_rows(table, parts, embedding, width) for table in tables]
+    longest = max(map(len, lists))
+    for table, rows in zip(tables, lists, strict=True):
+        # Idle legs go where the tables' evaluations of the slow term stay side by side.
+        quiet = len(rows) - (rows[-1].slope_column == [-1, -1])
+        rows[quiet:quiet] = [_idle(width)] * (longest - len(rows))
+        rows += [_closing(table, parts, extends, width)] * closes
+    terms = max(len(row.forcing) for rows in lists for row in rows)
+
+    def padded(row: LegArrays) -> LegArrays:
+        return row._replace(forcing=np.pad(row.forcing, ((0, terms - len(row.forcing)), (0, 0))))
+
+    def stacked(field: str) -> np.ndarray:
+        values = np.array([[getattr(padded(row), field) for row in rows] for rows in lists])
+        kind = bool if values.dtype == bool else np.int32 if field.endswith("column") else float
+        return values.astype(kind).swapaxes(0, 1)
+
+    return LegArrays._make(map(stacked, LegArrays._fields))
+
+
+@lru_cache(maxsize=64)
+def stack_null_rules(tables: tuple[CouplingTable, ...], parts: tuple[int, ...]) -> np.ndarray:
+    """The null rules of each table on the columns of `stack_legs`: (tables, rules, columns)."""
+    rules = [_widen(null_rules(one, parts), len(parts), _width(tables, parts)) for one in tables]
+    most = max(map(len, rules))
+    return np.array([np.pad(one, ((0, most - len(one)), (0, 0))) for one in rules])
+
+
+@lru_cache(maxsize=64)
+def coverage(table: CouplingTable, embedding: bool) -> float:
+    """How far the fast solves of one step go together, in units of tau."""
+    return float(sum(leg.end - leg.start for leg in list_legs(table, embedding)))

@@ -1,1 +1,0 @@
-"""One slow step: its legs, their fast solves and Newton. Knows no slow step-size rule."""

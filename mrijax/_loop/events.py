@@ -19,6 +19,7 @@ from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import static
 from mrijax._fast.norm import Norm
 from mrijax._fast.step_size import is_below_spacing
+from mrijax._loop.grid import spacing
 
 _FIRST_STEP = 1e-6  # of the slow step. Nothing is known of a condition yet, so growth is earned.
 _GROW, _SHRINK, _SAFETY = 3.0, 0.2, 0.7
@@ -172,7 +173,13 @@ def review(
 
 
 def after_jump(
-    events: Events, search: EventSearch, applied: Array, old: Array, new: Array, step: Array
+    events: Events,
+    search: EventSearch,
+    applied: Array,
+    old: Array,
+    new: Array,
+    clock: Array,
+    step: Array,
 ) -> EventSearch:
     """The search after the resets of the `applied` entries, or after an impulse.
 
@@ -180,7 +187,7 @@ def after_jump(
     across zero fires next, at the same time.
     """
     # A condition that jumps across zero is resolved as well as can be.
-    change = jnp.abs(old - search.values)
+    change = jnp.fmax(jnp.abs(old - search.values), jnp.abs(search.slopes) * spacing(clock))
     resolution = jnp.where(
         applied, jnp.where(change < search.peak / 2, change, 0), search.resolution
     )

@@ -57,7 +57,7 @@ def _land(problem: Problem, state: State, y: Array, applied: Array | None) -> St
         old, values = lax.map(partial(problem.events.values, t), jnp.stack([state.y.value, y]))
         since = state.clock - search.last_clock
         step = jnp.where(since > 0, jnp.minimum(since, state.proposal.step), state.proposal.step)
-        search = events.after_jump(problem.events, search, applied, old, values, step)
+        search = events.after_jump(problem.events, search, applied, old, values, state.clock, step)
         finite &= ~jnp.isnan(values).any()
     status = first_that_holds((state.status != 0, state.status), (~finite, Status.NOT_FINITE))
     return state._replace(y=new, search=search, status=status)

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import mrijax
 from mrijax._backend.member import call_per_member, loop_per_member
+from mrijax._backend.trees import write_row
 
 
 def power(x):
@@ -54,3 +56,32 @@ def test_it_can_be_linearized_but_not_transposed(function):
     np.testing.assert_allclose(linear(jnp.ones(3)), 5 * X**4)
     with pytest.raises(TypeError, match="forward derivatives only"):
         jax.grad(function)(1.5)
+
+
+def test_a_result_that_nothing_moving_reaches_has_no_tangent():
+    def pair(x):
+        return call_per_member(lambda: (2 * x, jnp.sin(jnp.arange(3.0))))
+
+    program = jax.make_jaxpr(lambda x: jax.jvp(pair, (x,), (x,)))(X)
+    (member,) = (one for one in program.eqns if one.primitive.name == "mrijax_member")
+    assert len(member.outvars) == 3
+
+
+@pytest.mark.parametrize("schedule", ["auto", "lockstep"])
+def test_tangents_ride_in_the_state_and_the_buffers_of_a_loop(schedule):
+    def powers(x, last):
+        def advance(state, rows):
+            going, n, product = state
+            rows = write_row(rows, jnp.where(going, n, 4), product * x)
+            return (n < last, n + 1, product * x), rows
+
+        start = jnp.array(True), jnp.int32(0), jnp.ones(())
+        return loop_per_member(advance, start, jnp.zeros(5))[1][:4]
+
+    def second(x, last):
+        return jax.jacfwd(jax.jacfwd(lambda pair: powers(pair[0], last)))(jnp.stack([x, x]))
+
+    found = mrijax.ensemble(second, schedule=schedule)(X, np.array([3, 1, 2], np.int32))
+    expected = [[0, 2, 6 * X[0], 12 * X[0] ** 2], [0, 2, 0, 0], [0, 2, 6 * X[2], 0]]
+    np.testing.assert_allclose(found[..., 0, 0], expected)
+    assert not found[..., 1].any()

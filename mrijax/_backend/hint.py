@@ -35,7 +35,7 @@ _SAFE = frozenset(
     select_n slice split squeeze stack stop_gradient tile transpose unstack
 
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit mrijax_member remat2
-    checkpoint eval_jaxpr scan while
+    checkpoint eval_jaxpr mrijax_relabel scan while
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
@@ -53,6 +53,9 @@ def _is_safe(equation: JaxprEqn) -> bool:
     size = max((prod(getattr(one, "shape", ())) for one in operands), default=0)
     if name in _REDUCTIONS:
         return size <= _LARGEST_REDUCTION
+    if name == "scatter":  # XLA turns one with a single index into an update in place.
+        numbers = equation.params["dimension_numbers"]
+        return operands[1].ndim == 1 and not numbers.operand_batching_dims
     if name == "dot_general":
         by_vector = min(one.ndim for one in operands) == 1 and max(o.ndim for o in operands) <= 2
         tiny = all(one.ndim <= 2 and max(one.shape, default=0) <= _LONGEST_SIDE for one in operands)
@@ -73,29 +76,50 @@ def fits_one_kernel(program: ClosedJaxpr) -> bool:
 def lower_as_one_kernel(context: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
     """Lower a call of the function with the hint attached. XLA fuses nothing across it.
 
-    The arguments go in as one tuple: JAX 0.10 aborts the process if a kernel has a parameter that
-    its own optimisations have left unused.
+    Arguments and results go as one tuple each. JAX 0.10 aborts the process if a kernel has a
+    parameter that its own optimisations have left unused, and fails to compile one whose result
+    is an array that it would share out between threads.
     """
     results = list(mlir.lower_fun(jax.jit(function))(context, *arguments))
-    owners = [result.owner for result in results if isinstance(result.owner, func.CallOp)]
+    owners = [one for one in map(_producer, results) if isinstance(one, func.CallOp)]
     call = next((one for one in owners if not any(x in arguments for x in one.results)), None)
-    # On several devices JAX 0.10 takes the tuple apart again, so there it gets no hint.
-    sharded = getattr(context.module_context.axis_context, "num_devices", None) != 1
-    if call is None or not call.operands or (sharded and jax.__version_info__ < (0, 12)):
+    if call is None or not call.operands or not _takes_the_hint(context.module_context):
         return results
     module, types = context.module_context, [result.type for result in call.results]
-    packed = stablehlo.tuple(list(call.operands))
-    kernel = func.FuncOp("kernel", ([packed.type], types), visibility="private", ip=module.ip)
+    signature = [[ir.TupleType.get_tuple(x)] for x in ([x.type for x in call.operands], types)]
+    kernel = func.FuncOp("kernel", tuple(signature), visibility="private", ip=module.ip)
     module.symbol_table.insert(kernel)
     with ir.InsertionPoint(kernel.add_entry_block()):
-        whole = kernel.arguments[0]
-        unpacked = [stablehlo.get_tuple_element(whole, i) for i in range(len(call.operands))]
-        func.ReturnOp(list(func.CallOp(types, call.callee, unpacked).results))
-    hinted = func.CallOp(kernel, [packed])
+        inner = func.CallOp(types, call.callee, _unpacked(kernel.arguments[0]))
+        func.ReturnOp([stablehlo.tuple(list(inner.results))])
+    with ir.InsertionPoint(call):
+        hinted = func.CallOp(kernel, [stablehlo.tuple(list(call.operands))])
+        renamed = dict(zip(call.results, _unpacked(hinted.result), strict=True))
     hinted.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
         {name: ir.StringAttr.get(value) for name, value in _HINT.items()}
     )
-    renamed = dict(zip(call.results, hinted.results, strict=True))
     results = [renamed.get(result, result) for result in results]
+    for old, new in renamed.items():
+        old.replace_all_uses_with(new)
     call.erase()
     return results
+
+
+def _takes_the_hint(module: Any) -> bool:
+    # An exported program may be called on any number of devices, and by any release.
+    if module.lowering_parameters.for_export:
+        return False
+    # On several devices, releases before 0.12 take the tuple apart again.
+    one_device = getattr(module.axis_context, "num_devices", None) == 1
+    return one_device or jax.__version_info__ >= (0, 12)
+
+
+def _producer(value: Any) -> Any:
+    while getattr(value.owner, "name", None) == "sdy.sharding_constraint":
+        value = value.owner.operands[0]
+    return value.owner
+
+
+def _unpacked(packed: Any) -> list[Any]:
+    count = ir.TupleType(packed.type).num_types
+    return [stablehlo.get_tuple_element(packed, i) for i in range(count)]

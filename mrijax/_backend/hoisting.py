@@ -1,12 +1,15 @@
 """Trace a function once, and make the values that it closes over explicit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
+
+from mrijax._backend.collectives import lift_collectives, vary_constants
+from mrijax._backend.rewriting import equations as equations
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +46,9 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
         for operand in equation.invars:
             if isinstance(operand, Literal):
                 operand.val = _snapshot(operand.val)
-    return Hoisted([_snapshot(x) for x in closed.consts], jaxpr, structures[0])
+    jaxpr, constants = lift_collectives(jaxpr, [_snapshot(x) for x in closed.consts])
+    jaxpr, constants = vary_constants(jaxpr, constants)
+    return Hoisted(constants, jaxpr, structures[0])
 
 
 def _snapshot(value: Any) -> Any:
@@ -53,11 +58,3 @@ def _snapshot(value: Any) -> Any:
     value = value.copy()
     value.flags.writeable = False
     return value
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation of a program, those in loops and calls included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)

@@ -4,55 +4,64 @@
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive, set_current_trace, unmapped_aval
-from jax.interpreters import ad, batching, partial_eval
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    Primitive,
+    jaxpr_as_fun,
+    set_current_trace,
+    unmapped_aval,
+)
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import NamedSharding, PartitionSpec
 
+from mrijax._backend import checks
+from mrijax._backend.collectives import axis_names
 from mrijax._backend.hoisting import hoist
 from mrijax._backend.layouts import Lockstep, Loop
 from mrijax._backend.limits import check_size
-from mrijax._backend.lowering import Axis, alone, register
-from mrijax._backend.trees import is_float, varying
+from mrijax._backend.lowering import Axis, register
+from mrijax._backend.meshes import MeshAxes, lower_on_mesh, mesh_of
+from mrijax._backend.tangents import Orders, Slot, differentiate
+from mrijax._backend.trees import varying
 
 State = TypeVar("State")
 Buffers = TypeVar("Buffers")
 
+_LARGEST_TABLE = 1024
 
-class Orders(NamedTuple):
-    """Which forward derivatives each argument and result is a tangent of, as a bit for each.
 
-    A result depends only on the arguments whose bits are all among its own.
-    """
-
-    arguments: tuple[int, ...]
-    results: tuple[int, ...]
-
-    def reached(self, chosen: Sequence[bool]) -> list[bool]:
-        """Which results may depend on the chosen arguments."""
-        sources = {bits for bits, is_one in zip(self.arguments, chosen, strict=True) if is_one}
-        return [any(source & bits == source for source in sources) for bits in self.results]
-
-    def with_tangents(self, moving: Sequence[int], floats: Sequence[bool]) -> "Orders":
-        """The orders after one more derivative, whose tangents follow the values."""
-        bit = 1 << max(self.arguments).bit_length()
-        changes = (bits | bit for bits, is_one in zip(self.results, floats, strict=True) if is_one)
-        return Orders(
-            (*self.arguments, *(self.arguments[i] | bit for i in moving)), (*self.results, *changes)
-        )
+def _with_tables(jaxpr: Jaxpr, constants: list[Any]) -> tuple[ClosedJaxpr, list[Any]]:
+    """Keep small NumPy constants in the program, where a kernel can fold them. Return the rest."""
+    tables = {
+        var: x
+        for var, x in zip(jaxpr.invars, constants, strict=False)
+        if isinstance(x, np.ndarray) and x.size <= _LARGEST_TABLE
+    }
+    inputs = [var for var in jaxpr.invars if var not in tables]
+    names = jaxpr.debug_info.with_unknown_names()
+    closed = jaxpr.replace(constvars=list(tables), invars=inputs, debug_info=names)
+    rest = [x for var, x in zip(jaxpr.invars, constants, strict=False) if var not in tables]
+    return ClosedJaxpr(closed, list(tables.values())), rest
 
 
 def _bind(function: Callable[..., Any], arguments: Any, loop: Loop | None = None) -> Any:
     traced = hoist(function, *arguments)
-    leaves = [*traced.constants, *jax.tree.leaves(arguments)]
-    results = _member.bind(
+    program, constants = _with_tables(traced.jaxpr, traced.constants)
+    leaves = [*constants, *jax.tree.leaves(arguments)]
+    results = _apply(
         *leaves,
-        program=ClosedJaxpr(traced.jaxpr, ()),
-        loop=loop and loop._replace(constants=len(traced.constants)),
+        program=program,
+        loop=loop and loop._replace(constants=len(constants)),
         axes=(),
+        explicit=(),
         orders=Orders((0,) * len(leaves), (0,) * len(traced.jaxpr.outvars)),
     )
     return jax.tree.unflatten(traced.structure, results)
@@ -74,34 +83,93 @@ def loop_per_member(
     return _bind(lambda *now: varying(advance(*now)), varying((state, buffers)), loop=loop)
 
 
-def _result_types(*_: Any, program: ClosedJaxpr, axes: tuple[Axis, ...], **__: Any) -> Any:
+def _apply(*arguments: Any, **parameters: Any) -> Any:
+    mesh = mesh_of(map(jax.typeof, arguments))
+    on_mesh = parameters["axes"] and (mesh.auto_axes or mesh.explicit_axes)
+    return (_member_on_mesh if on_mesh else _member).bind(*arguments, **parameters)
+
+
+def _result_types(
+    *given: Any,
+    program: ClosedJaxpr,
+    axes: tuple[Axis, ...],
+    explicit: tuple[MeshAxes, ...],
+    **_: Any,
+) -> Any:
     types = program.out_avals
-    for axis in axes:
-        types = [unmapped_aval(axis.size, 0, one) for one in types]
+    if any(explicit):
+        everywhere = NamedSharding(mesh_of(given), PartitionSpec())
+        types = [one.update(sharding=everywhere) for one in types]
+    for axis, names in zip(axes, explicit, strict=True):
+        types = [unmapped_aval(axis.size, 0, one, names or None) for one in types]
     return types, program.effects
 
 
 def _add_axis(axis_data: Any, arguments: Any, dimensions: Any, **parameters: Any) -> Any:
+    _refuse_collectives(parameters["program"], axis_data.name)
     batched = tuple(dimension is not None for dimension in dimensions)
-    if any(batched):
-        name = axis_data.name if isinstance(axis_data.name, Lockstep) else None
-        parameters["axes"] += (Axis(axis_data.size, batched, name),)
+    reached = parameters["orders"].reached(batched)
+    if not any(batched):
+        return _apply(*arguments, **parameters), [None] * len(reached)
+    name = axis_data.name if isinstance(axis_data.name, Lockstep) else None
+    explicit = tuple(jax.tree.leaves(axis_data.explicit_mesh_axis))
+    if not all(reached) and name is None and not explicit:
+        return _add_columns(axis_data.size, arguments, dimensions, **parameters)
+    parameters["axes"] += (Axis(axis_data.size, batched, name),)
+    parameters["explicit"] += (explicit,)
+    members = prod(axis.size for axis in parameters["axes"])
+    size = members * sum(one.size * one.dtype.itemsize for one in parameters["program"].out_avals)
+    if isinstance(size, int):  # An exported program may leave its batch size open.
         check_size(
-            sum(one.size * one.dtype.itemsize for one in _result_types(**parameters)[0]),
-            f"The results of {prod(axis.size for axis in parameters['axes']):,} members",
+            size,
+            f"The results of {members:,} members",
             "Use fewer save times, a shorter `history` or fewer members per call.",
         )
     moved = [
         jax.numpy.moveaxis(x, dimension, 0) if dimension else x
         for x, dimension in zip(arguments, dimensions, strict=True)
     ]
-    results = _member.bind(*moved, **parameters)
-    if not any(batched):
-        return results, [None] * len(results)
-    # `jacfwd` batches the tangents alone, and insists that the values stay unbatched.
-    reached = parameters["orders"].reached(batched)
+    results = _apply(*moved, **parameters)
+    # `jacfwd` insists that the values stay unbatched.
     results = [x if is_one else x[0] for x, is_one in zip(results, reached, strict=True)]
     return results, [0 if is_one else None for is_one in reached]
+
+
+def _add_columns(
+    columns: int, arguments: Any, dimensions: Any, *, program: ClosedJaxpr, **parameters: Any
+) -> Any:
+    """Batch tangents inside the member's program, so that its values are computed once."""
+    axes, loop = parameters["axes"], parameters["loop"]
+    batched = [dimension is not None for dimension in dimensions]
+    reached = parameters["orders"].reached(batched)
+    if loop is not None:
+        batched[loop.constants :] = reached
+    in_axes, out_axes = ([0 if b else None for b in flags] for flags in (batched, reached))
+    types = [
+        unmapped_aval(columns, 0, one) if b else one
+        for one, b in zip(program.in_avals, batched, strict=True)
+    ]
+    vectorised = jax.vmap(lambda *own: list(jaxpr_as_fun(program)(*own)), in_axes, out_axes)
+
+    def with_columns(i: int, x: Array, dimension: int | None) -> Array:
+        if dimension is None:
+            x, dimension = jax.lax.broadcast(x, (columns,)), 0
+        return jax.numpy.moveaxis(x, dimension, sum(axis.batched[i] for axis in axes))
+
+    moved = [
+        with_columns(i, x, dimensions[i]) if batched[i] else x for i, x in enumerate(arguments)
+    ]
+    results = _apply(*moved, program=jax.make_jaxpr(vectorised)(*types), **parameters)
+    return results, [len(axes) if is_one else None for is_one in reached]
+
+
+def _refuse_collectives(program: ClosedJaxpr, name: Any) -> None:
+    if name in axis_names(program.jaxpr):
+        raise TypeError(
+            f"A function in this solve communicates over the `vmap` axis {name!r}, with values "
+            "that depend on t or y. Members take steps of their own and are never at one time, "
+            "so they cannot be coupled. Put them in one state, and solve that."
+        )
 
 
 def _forward_derivative(
@@ -113,46 +181,46 @@ def _forward_derivative(
     loop: Loop | None,
     axes: tuple[Axis, ...],
     orders: Orders,
+    **parameters: Any,
 ) -> Any:
-    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-    floats = [is_float(jax.ShapeDtypeStruct((), one.dtype)) for one in program.out_avals]
+    both = differentiate(program, loop, orders, [type(x) is not ad.Zero for x in tangents])
 
-    def with_tangents(*both: Array) -> list[Array]:
-        def of_moving(*values: Array) -> Sequence[Array]:
-            new = dict(zip(moving, values, strict=True))
-            return alone(program, loop)(*(new.get(i, both[i]) for i in range(len(primals))))
+    def is_batched(axis: Axis, slot: Slot) -> bool:
+        is_zero = slot.is_tangent and type(tangents[slot.position]) is ad.Zero
+        return axis.batched[slot.position] and not is_zero
 
-        results, changes = jax.jvp(of_moving, [both[i] for i in moving], list(both[len(primals) :]))
-        return [*results, *(x for x, is_one in zip(changes, floats, strict=True) if is_one)]
+    def argument(slot: Slot, aval: Any) -> Any:
+        value = (tangents if slot.is_tangent else primals)[slot.position]
+        return ad.zeros_like_aval(aval) if type(value) is ad.Zero else value
 
-    types = [*program.in_avals, *(program.in_avals[i] for i in moving)]
-    both = _member.bind(
-        *primals,
-        *(tangents[i] for i in moving),
-        program=jax.make_jaxpr(with_tangents)(*types),
-        loop=None,
+    outputs = _apply(
+        *map(argument, both.arguments, both.program.in_avals),
+        program=both.program,
+        loop=both.loop,
         axes=tuple(
-            axis._replace(batched=(*axis.batched, *(axis.batched[i] for i in moving)))
+            axis._replace(batched=tuple(is_batched(axis, slot) for slot in both.arguments))
             for axis in axes
         ),
-        orders=orders.with_tangents(moving, floats),
+        orders=both.orders,
+        **parameters,
     )
-    results, changes = both[: len(floats)], iter(both[len(floats) :])
+    found = dict(zip(both.results, outputs, strict=True))
+    results = [found[Slot(i, False)] for i in range(len(orders.results))]
     return results, [
-        next(changes) if is_one else ad.Zero(jax.typeof(x).to_tangent_aval())
-        for x, is_one in zip(results, floats, strict=True)
+        found.get(Slot(i, True), ad.Zero(jax.typeof(x).to_tangent_aval()))
+        for i, x in enumerate(results)
     ]
 
 
-def _split_known(trace: Any, *tracers: Any, **parameters: Any) -> Any:
+def _split_known(primitive: Primitive, trace: Any, *tracers: Any, **parameters: Any) -> Any:
     """Part the values from the tangents, for `jax.linearize`. A loop keeps no record of its
     iterations, so the tangents' program computes the values again."""
     unknown = parameters["orders"].reached([not tracer.is_known() for tracer in tracers])
-    results = trace.default_process_primitive(_member, tracers, parameters)
+    results = trace.default_process_primitive(primitive, tracers, parameters)
     if all(unknown) or not any(unknown):
         return results
     with set_current_trace(trace.parent_trace):
-        known = _member.bind(
+        known = _apply(
             *(x.pval.get_known() if x.is_known() else ad.zeros_like_aval(x.aval) for x in tracers),
             **parameters,
         )
@@ -166,13 +234,31 @@ def _refuse_reverse_mode(*_: Any, **__: Any) -> Any:
     )
 
 
-_member = Primitive("mrijax_member")
-_member.multiple_results = True
-# Whatever the program holds, its arguments are plain arrays; lowering expands the rest.
-_member.is_high = lambda *_, **__: False  # type: ignore[method-assign]
-_member.def_effectful_abstract_eval(_result_types)
-batching.fancy_primitive_batchers[_member] = _add_axis
-ad.primitive_jvps[_member] = _forward_derivative
-ad.primitive_transposes[_member] = _refuse_reverse_mode
-partial_eval.custom_partial_eval_rules[_member] = _split_known
+def _lower_on_mesh(
+    context: Any, *arguments: Any, axes: tuple[Axis, ...], explicit: Any, **parameters: Any
+) -> Any:
+    def run(local_axes: tuple[Axis, ...], *own: Array) -> Sequence[Array]:
+        return _member.bind(*own, axes=local_axes, explicit=((),) * len(axes), **parameters)
+
+    return lower_on_mesh(run, context, *arguments, axes=axes, explicit=explicit)
+
+
+def _define(name: str) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    # Whatever the program holds, its arguments are plain arrays; lowering expands the rest.
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+    primitive.def_effectful_abstract_eval(_result_types)
+    batching.fancy_primitive_batchers[primitive] = _add_axis
+    ad.primitive_jvps[primitive] = _forward_derivative
+    ad.primitive_transposes[primitive] = _refuse_reverse_mode
+    partial_eval.custom_partial_eval_rules[primitive] = partial(_split_known, primitive)
+    checks.register(primitive)
+    return primitive
+
+
+_member = _define("mrijax_member")
 register(_member)
+_member_on_mesh = _define("mrijax_member_on_mesh")
+_member_on_mesh.def_impl(lambda *own, **more: jax.jit(partial(_member_on_mesh.bind, **more))(*own))
+mlir.register_lowering(_member_on_mesh, _lower_on_mesh)

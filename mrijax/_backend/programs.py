@@ -10,11 +10,13 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from types import MethodType
 from typing import Any, Generic, TypeVar
 
 import jax
 
+from mrijax._backend.collectives import on_each_device
 from mrijax._backend.partition import PythonInt, Static
 
 Result = TypeVar("Result")
@@ -92,6 +94,7 @@ def cached_jit(function: Callable[..., Result]) -> CachedJit[Result]:
     """`jax.jit(function, static_argnums=0)`, where the other arguments hold `Static` leaves.
 
     A `PythonInt` is static unless the function then fails to trace; all of them are then traced.
+    Inside a `shard_map`, the function is called through `on_each_device`.
     """
     return CachedJit(function)
 
@@ -142,7 +145,7 @@ def _jit(function: Callable[..., Any], static: Hashable, structure: Any, slots: 
         given = iter(numbers)
         trees = structure.unflatten([next(given) if x is None else restored(x) for x in slots])
         try:
-            return function(static, *trees)
+            return on_each_device(partial(function, static), *trees)
         except Exception as error:
             if any(isinstance(slot, PythonInt) for slot in slots):
                 raise _TracingFailed from error

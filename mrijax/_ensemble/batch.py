@@ -34,10 +34,10 @@ class Batch:
         axes = _axis_of_each_leaf(in_axes, args) + [0] * len(jax.tree.leaves(kwargs))
         pairs = list(zip(leaves, axes, strict=True))
         own = [_members_first(leaf, axis) for leaf, axis in pairs if axis is not None]
-        if len({len(leaf) for leaf in own}) != 1:
+        if len({leaf.shape[0] for leaf in own}) != 1:
             raise ValueError(
                 "`ensemble` needs batched arguments with one number of members, but got "
-                f"{[len(leaf) for leaf in own]}. Mark only those that are shared None in `in_axes`."
+                f"{[leaf.shape[0] for leaf in own]}. Mark those that are shared None in `in_axes`."
             )
         shared = [leaf for leaf, axis in pairs if axis is None]
         frozen = freeze(fn, "fn", _is_traced), freeze(shared, "args", _is_traced)
@@ -46,7 +46,7 @@ class Batch:
     @property
     def members(self) -> int:
         """How many there are."""
-        return len(self.own[0])
+        return self.own[0].shape[0]
 
     def call(self, *own: Array) -> Any:
         """The function's result for one member's own leaves."""

@@ -1,6 +1,7 @@
 """The program for a whole batch: sharded over the devices, and in chunks on each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mrijax._backend import layouts
-from mrijax._backend.hoisting import hoist
+from mrijax._backend.hoisting import Hoisted, hoist
+from mrijax._backend.meshes import member_type, mesh_of
 from mrijax._ensemble.batch import Batch
 
 _AXIS = "mrijax_members"
@@ -42,48 +44,71 @@ class Schedule:
         return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec())
 
 
-def available_devices() -> tuple[Any, ...]:
+def available_devices(batch: Batch) -> tuple[Any, ...]:
     """Every device of every host, unless the caller has taken the layout in hand."""
     chosen = jax.config.values["jax_default_device"]
     devices = jax.devices(chosen) if isinstance(chosen, str | None) else [chosen]
-    return tuple(devices if jax.sharding.get_abstract_mesh().empty else devices[:1])
+    return tuple(devices[:1] if follows_the_caller(batch) else devices)
+
+
+def follows_the_caller(batch: Batch) -> bool:
+    """Whether the batch is on a mesh of the caller's, or of a size that an export leaves open."""
+    on_mesh = not mesh_of(map(jax.typeof, jax.tree.leaves(batch))).empty
+    return on_mesh or not isinstance(batch.members, int)
 
 
 def run_batch(schedule: Schedule, batch: Batch) -> Any:
     """Every member's result."""
-    types = (jax.typeof(x) for x in batch.own)
-    member = hoist(
-        batch.call,
-        *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in types),
-    )
+    if schedule.everywhere is not None and batch.members:
+        return _deal_out(schedule, batch, schedule.everywhere.mesh)
+    mesh = mesh_of(map(jax.typeof, jax.tree.leaves(batch)))
+    # The backend keeps a `vmap` on the caller's mesh. A loop over the members needs more help.
+    loops = schedule.name == "sequential" or schedule.chunk_size
+    if loops and batch.members and not (mesh.empty or mesh.manual_axes):
+        if not mesh.explicit_axes:
+            return _deal_out(schedule, batch, mesh)
+        members = NamedSharding(mesh, PartitionSpec(jax.typeof(batch.own[0]).sharding.spec[0]))
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(partial(run_batch, schedule), out_sharding=members)(batch)
+    member = _trace_member(batch)
+    return member.structure.unflatten(_run_on_one_device(schedule, member, batch.own))
 
-    def on_one_device(constants: list[Array], own: list[Array]) -> list[Array]:
-        def program(*leaves: Array) -> list[Array]:
-            return jax.tree.leaves(replace(member, constants=constants)(*leaves))
 
-        batched = [True] * len(own)
-        if schedule.name == "sequential":
-            whole = layouts.one_by_one(program, batched)
-        else:
-            whole = layouts.together(program, batched, schedule.axis_name)
-        if schedule.chunk_size is None or schedule.chunk_size >= len(own[0]):
-            return list(whole(*own))
-        # Without the checkpoint, a gradient would hold the tapes of all chunks at once.
-        chunk = jax.checkpoint(whole, prevent_cse=False)
-        return list(layouts.in_groups(chunk, batched, schedule.chunk_size)(*own))
+def _trace_member(batch: Batch) -> Hoisted:
+    return hoist(batch.call, *(member_type(leaf) for leaf in batch.own))
 
-    everywhere = schedule.everywhere
-    if everywhere is None or not batch.members:
-        return member.structure.unflatten(on_one_device(member.constants, batch.own))
-    # Dealt out like cards, so that a sorted sweep gives each device a like share of the work.
-    devices, members = len(schedule.devices), batch.members
+
+def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) -> list[Array]:
+    def program(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(member(*leaves))
+
+    batched, members = [True] * len(own), own[0].shape[0]
+    if schedule.name == "sequential":
+        whole = layouts.one_by_one(program, batched)
+    else:
+        whole = layouts.together(program, batched, schedule.axis_name)
+    if not (schedule.chunk_size and isinstance(members, int) and schedule.chunk_size < members):
+        return list(whole(*own))
+    # Without the checkpoint, a gradient would hold the tapes of all chunks at once.
+    chunk = jax.checkpoint(whole, prevent_cse=False)
+    return list(layouts.in_groups(chunk, batched, schedule.chunk_size)(*own))
+
+
+def _deal_out(schedule: Schedule, batch: Batch, mesh: Any) -> Any:
+    """Like cards, so that a sorted sweep gives each device a like share of the work."""
+    member, devices, members = _trace_member(batch), mesh.size, batch.members
     each = -(-members // devices)
     dealt = jnp.minimum(jnp.arange(devices * each).reshape(each, devices).T.ravel(), members - 1)
-    specs = PartitionSpec(), PartitionSpec(_AXIS)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     results = jax.shard_map(
-        on_one_device, mesh=everywhere.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-    )(member.constants, [x[dealt] for x in batch.own])
+        partial(_run_on_one_device, schedule),
+        mesh=mesh,
+        in_specs=(whole, split),
+        out_specs=split,
+        check_vma=False,
+    )(member, [x[dealt] for x in batch.own])
     gathered = jnp.arange(members) % devices * each + jnp.arange(members) // devices
+    everywhere = NamedSharding(mesh, whole)
     return member.structure.unflatten(
         [jax.lax.with_sharding_constraint(x, everywhere)[gathered] for x in results]
     )

@@ -5,15 +5,18 @@ from functools import wraps
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
+from mrijax._backend.programs import cached_jit
+from mrijax._backend.tracing import is_transformed
+from mrijax._backend.trees import is_float
 from mrijax._ensemble.batch import Batch
-from mrijax._ensemble.devices import Schedule, available_devices, run_batch
+from mrijax._ensemble.devices import Schedule, available_devices, follows_the_caller, run_batch
 from mrijax._ensemble.pieces import run_in_pieces
 
 _SCHEDULES = ("auto", "sequential", "lockstep", "kernel")
-_run_whole = jax.jit(run_batch, static_argnums=0)
+_run_whole = cached_jit(run_batch)
 
 
 def ensemble(
@@ -29,6 +32,7 @@ def ensemble(
 
     Like `jax.jit`, it traces `fn` once for each set of shapes, so pass changing values as
     arguments. Under `jit`, `grad` or `vmap` it uses the devices that JAX has, and no threads.
+    Arguments that are sharded over a mesh stay on it.
 
     Args:
         fn: A function of one member.
@@ -64,15 +68,34 @@ def ensemble(
     @wraps(fn, updated=())
     def batched(*args: Any, **kwargs: Any) -> Any:
         batch = Batch.of(fn, in_axes, args, kwargs)
-        settled = Schedule(schedule, lanes, chunk_size, available_devices())
-        if _is_transformed() or not batch.members:
-            return _run_whole(settled, batch)
+        settled = Schedule(schedule, lanes, chunk_size, available_devices(batch))
+        if is_transformed() or follows_the_caller(batch) or not batch.members:
+            return _run_whole(settled, _on_all_devices_unless_jax_default_device(settled, batch))
+        if jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"]:
+            return _run_debugging(settled, batch, progress)
         return run_in_pieces(settled, batch, progress)
 
     return batched
 
 
-def _is_transformed() -> bool:
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(jax.config.values["jax_disable_jit"] or state != get_opaque_trace_state())
+def _on_all_devices_unless_jax_default_device(schedule: Schedule, batch: Batch) -> Batch:
+    """Under `jit`, an argument that is committed to one device can be neither seen nor moved.
+    JAX then raises an error that quotes the name of this function."""
+    return batch if schedule.everywhere is None else jax.device_put(batch, schedule.everywhere)
+
+
+def _run_debugging(schedule: Schedule, batch: Batch, progress: bool) -> Any:
+    """As `jit` does under `jax.debug_nans`: run again, operation by operation, a member whose
+    results are not finite. That raises where the value arose, unless it is only padding."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = run_in_pieces(schedule, batch, progress)
+    suspect = np.zeros(batch.members, bool)
+    for leaf in filter(is_float, jax.tree.leaves(results)):
+        suspect |= ~np.isfinite(leaf).reshape(batch.members, -1).all(axis=1)
+    for index in np.flatnonzero(suspect):
+        try:
+            batch.call(*(jnp.asarray(leaf[index]) for leaf in batch.own))
+        except FloatingPointError as error:
+            error.add_note(f"This is member {index} of the ensemble.")
+            raise
+    return results

@@ -3,25 +3,21 @@
 The pieces depend on the batch and the core count alone, so a call always gives the same bits.
 """
 
-import os
-import queue
-import threading
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr
 from tqdm.auto import tqdm
 
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import GROUP_SIZE, shares_a_matrix
+from mrijax._backend.programs import cached_jit
 from mrijax._ensemble.batch import Batch
 from mrijax._ensemble.devices import Schedule, run_batch
+from mrijax._ensemble.threads import Waiter, available_cores, share_out
 
 _PIECES_PER_CORE = 24  # The other cores idle during the last piece, so it must be short.
 _FEWEST_PIECES_PER_CORE = 4
@@ -30,29 +26,26 @@ _LARGEST_CPU_PIECE = 1024
 _SIMD_MEMBERS = 16  # A kernel runs members in SIMD lanes, and pads a piece to fill them.
 _ALIGNMENT = 64  # lets JAX adopt a NumPy array without copying it
 # To read a solve's program takes milliseconds, during which every other core would wait.
-_RUNS_IN_GROUPS = WeakKeyDictionary[Jaxpr, bool]()
+_RUNS_IN_GROUPS = WeakKeyDictionary[Any, bool]()
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _run_piece(schedule: Schedule, size: int, batch: Batch, first: Array) -> Any:
+@cached_jit
+def _run_piece(static: tuple[Schedule, int], batch: Batch, first: Array) -> Any:
+    schedule, size = static
     own = [lax.dynamic_slice_in_dim(leaf, first, size) for leaf in batch.own]
     return run_batch(schedule, replace(batch, own=own))
 
 
-@jax.jit
-def _first_member(batch: Batch) -> Any:
+@cached_jit
+def _first_member(_: None, batch: Batch) -> Any:
     return batch.call(*(leaf[0] for leaf in batch.own))
 
 
 def _runs_in_groups(batch: Batch) -> bool:
-    program = _first_member.trace(batch).jaxpr.jaxpr
+    program = _first_member.trace(None, batch).jaxpr.jaxpr
     if program not in _RUNS_IN_GROUPS:
         _RUNS_IN_GROUPS[program] = shares_a_matrix(program)
     return _RUNS_IN_GROUPS[program]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _piece_size(schedule: Schedule, batch: Batch, cores: int, progress: bool) -> int:
@@ -84,24 +77,26 @@ def _allocate(members: int, piece: Any) -> np.ndarray:
 def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> Any:
     """Every member's result."""
     one_cpu = len(schedule.devices) == 1 and schedule.devices[0].platform == "cpu"
-    members, cores = batch.members, _cores() if one_cpu else 1
+    members, cores = batch.members, available_cores() if one_cpu else 1
     size = _piece_size(schedule, batch, cores, progress)
     batch = jax.device_put(batch, schedule.everywhere)
-    traced = _run_piece.trace(schedule, size, batch, np.int32(0))
+    traced = _run_piece.trace((schedule, size), batch, np.int32(0))
     pieces, structure = jax.tree.flatten(traced.out_info)
     if any(jax.dtypes.issubdtype(piece.dtype, jax.dtypes.extended) for piece in pieces):
-        return _run_piece(schedule, members, batch, np.int32(0))  # NumPy cannot hold random keys.
+        return _run_piece((schedule, members), batch, np.int32(0))  # NumPy holds no random keys.
     check_size(
         sum(piece.size // size * members * piece.dtype.itemsize for piece in pieces),
         f"The results of {members:,} members",
         "Use fewer save times or members, or have the function return only what you need.",
     )
     program, results = traced.lower().compile(), [_allocate(members, piece) for piece in pieces]
+    numbers, wait_for = jax.tree.leaves(batch), Waiter()
 
     def fill(first: int) -> int:
         # The last piece reaches back to be of the same size, and keeps only what is new.
         new = min(size, members - first)
-        leaves = jax.tree.leaves(program(batch, np.int32(first + new - size)))
+        leaves = jax.tree.leaves(program(*numbers, np.int32(first + new - size)))
+        wait_for(leaves)
         for result, leaf in zip(results, leaves, strict=True):
             result[first : first + new] = np.asarray(leaf)[size - new :]
         return new
@@ -109,35 +104,5 @@ def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> Any:
     # A spare thread keeps the next piece queued, so that no core waits for Python between two.
     workers = cores + 1 if cores > 1 else 1
     with tqdm(total=members, unit="member", disable=not progress) as bar:
-        _share_out(fill, range(0, members, size), workers, bar.update)
+        share_out(fill, range(0, members, size), workers, bar.update)
     return jax.tree.unflatten(structure, jax.device_put(results))
-
-
-def _share_out(
-    work: Callable[[int], int], tasks: range, workers: int, report: Callable[[int], Any]
-) -> None:
-    """Do the tasks on threads. The main thread only waits, and so sees Ctrl-C at once.
-
-    They are daemons, unlike an executor's, which would hold the program open until they finish.
-    """
-    waiting, finished, abandoned = iter(tasks), queue.SimpleQueue[Any](), threading.Event()
-
-    def serve() -> None:
-        for task in waiting:
-            if abandoned.is_set():
-                return
-            try:
-                finished.put(work(task))
-            except Exception as error:
-                finished.put(error)
-
-    try:
-        for _ in range(min(workers, len(tasks))):
-            threading.Thread(target=serve, daemon=True).start()
-        for _ in tasks:
-            outcome = finished.get()
-            if isinstance(outcome, Exception):
-                raise outcome
-            report(outcome)
-    finally:
-        abandoned.set()

@@ -3,12 +3,13 @@
 import hashlib
 import json
 import os
-import tempfile
+import secrets
+import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
 FORMAT = "mrijax mesh search"
-VERSION = 1
+VERSION = 2  # Version 1 has the same fields, but older scores and fingerprints.
 _REMEDY = "It has been left as it is: move it away to start afresh, or give another path."
 
 
@@ -27,6 +28,14 @@ class Progress(NamedTuple):
     solves: int
 
 
+class Stored(NamedTuple):
+    """What a checkpoint holds."""
+
+    version: int
+    search: str
+    progress: Progress
+
+
 def refusal(path: Path, reason: str) -> CheckpointError:
     """The error for a checkpoint that cannot be resumed."""
     return CheckpointError(f"The checkpoint {path} {reason}. {_REMEDY}")
@@ -36,8 +45,8 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def load(path: Path, search: str) -> Progress | None:
-    """The progress stored for `search`, or None if there is no file yet."""
+def load(path: Path) -> Stored | None:
+    """The content of the file, or None if there is no file yet."""
     try:
         stored = json.loads(path.read_bytes())
     except FileNotFoundError:
@@ -46,26 +55,27 @@ def load(path: Path, search: str) -> Progress | None:
         raise refusal(path, f"is damaged or cannot be read ({error})") from None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise refusal(path, "was not written by a mesh search")
-    if stored.get("version") != VERSION:
-        raise refusal(path, f"has format version {stored.get('version')!r}, not {VERSION}")
+    if stored.get("version") not in (1, VERSION):
+        raise refusal(path, f"has format version {stored.get('version')!r}, not 1 or {VERSION}")
     if stored.pop("checksum", None) != _digest(stored):
         raise refusal(path, "is damaged: its checksum does not match")
-    if stored["search"] != search:
-        raise refusal(path, "is from another search: the controller, cases or options differ")
-    return Progress(**stored["progress"])
+    return Stored(stored["version"], stored["search"], Progress(**stored["progress"]))
 
 
 def save(path: Path, search: str, progress: Progress) -> None:
     """Replace the file in one step, so that a kill leaves the old version or the new."""
     content = {"format": FORMAT, "version": VERSION, "search": search}
     content["progress"] = progress._asdict()
+    path = path.resolve()  # A link stays a link.
     path.parent.mkdir(parents=True, exist_ok=True)
-    handle, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        with os.fdopen(handle, "w") as file:
+        with draft.open("x") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
             json.dump({**content, "checksum": _digest(content)}, file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)

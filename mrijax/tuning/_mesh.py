@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -89,14 +90,28 @@ def _judge(space: GainSpace, state: Progress, candidates: np.ndarray, prune: boo
 
 
 def _resume(path: Path | None, search: str, space: GainSpace) -> Progress | None:
-    if path is None or (state := _checkpoint.load(path, search)) is None:
+    if path is None or (stored := _checkpoint.load(path)) is None:
         return None
+    state, is_old = stored.progress, stored.version == 1
+    # Version 1 digested the address in a norm's text, so only the controller can be compared.
+    controllers = {text.rpartition(" on ")[0] for text in (stored.search, search)}
+    excused = is_old and space.suite._norm_has_an_address() and len(controllers) == 1
+    if stored.search != search and not excused:
+        reason = "is from another search: the controller, cases or options differ"
+        raise _checkpoint.refusal(path, reason)
     # The fingerprint cannot see an edit to f_slow or f_fast, but the objective does.
-    again = space.scores(np.array([state.best]) / DIVISIONS, math.inf).total[0]
-    if not math.isclose(again, state.objective, rel_tol=1e-6):
-        raise _checkpoint.refusal(
-            path,
-            f"is from another search: its best gains scored {state.objective:.8g} and now score "
-            f"{again:.8g}, so the equations, the solver or the hardware have changed",
-        )
+    again = space.scores(np.array([state.best]) / DIVISIONS, math.inf).total.item()
+    if math.isclose(again, state.objective, rel_tol=1e-6):
+        return state
+    change = f"its best gains scored {state.objective:.8g} and now score {again:.8g}"
+    if not (is_old and space.suite._has_adaptive_inner_solves(space.template)):
+        reason = f"is from another search: {change}, so the equations, the solver or the hardware"
+        raise _checkpoint.refusal(path, f"{reason} have changed")
+    warnings.warn(
+        f"The checkpoint {path} is from a release that took other steps: {change}. The search "
+        "goes on from there. To judge the earlier candidates again, move the file away.",
+        stacklevel=3,
+    )
+    state = state._replace(objective=again)
+    _checkpoint.save(path, search, state)
     return state

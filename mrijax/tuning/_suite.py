@@ -5,6 +5,7 @@ import functools
 import hashlib
 import itertools
 import math
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from mrijax.tuning._optimal import check_tolerance, optimal_steps
 
 # Added to each limit, since a baseline of a few steps says little about a run's start-up cost.
 SPARE_STEPS, SPARE_FAST_STEPS = 1_000, 100_000
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # It differs from one process to the next.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,13 +189,28 @@ class Suite:
         """A digest of the suite's numbers and names; it cannot see inside the functions."""
         digest = hashlib.sha256(self._error.encode())
         for case in self._prepared:
-            norm = getattr(case.program.norm, "__name__", case.program.norm)
+            norm = _ADDRESS.sub("", _text_of(case.program.norm))
             digest.update(
                 f"{case.case} {case.baseline} {norm} {case.program.stop_at_saves}".encode()
             )
             for leaf in jax.tree.leaves(case.numbers):
                 digest.update(np.asarray(leaf).tobytes())
         return digest.hexdigest()
+
+    def _norm_has_an_address(self) -> bool:
+        return bool(_ADDRESS.search(_text_of(self._prepared[0].program.norm)))
+
+    def _has_adaptive_inner_solves(self, controller: Any) -> bool:
+        """Whether fast steps adapt or Newton's method runs: the paper leaves both to the solver."""
+        (solving,) = self._wrapped([controller])
+        proposal = jax.eval_shape(lambda step: solving.init(step)[0], 1.0)
+        tables = (mrijax.coupling_table(case.method) for case in self.cases if case.method)
+        is_split = any(isinstance(case.problem.f_slow, mrijax.IMEX) for case in self.cases)
+        return proposal.ratio is None or is_split or any(one.gamma is not None for one in tables)
+
+
+def _text_of(norm: Any) -> str:
+    return str(getattr(norm, "__name__", norm))
 
 
 def _positions_by_key(keys: Iterable[Hashable]) -> list[list[int]]:

@@ -1,0 +1,97 @@
+"""How many CPU cores this process may use, and a thread for each."""
+
+import atexit
+import math
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+_GRACE_SECONDS = 2.0
+_SHORTEST_SLEEP, _LONGEST_SLEEP = 5e-5, 0.05
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def available_cores() -> int:
+    """Those that the process may run on, or fewer if a container's quota cannot keep them busy."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([allowed or 1, *map(math.ceil, _quotas())])
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _quotas() -> Iterator[float]:
+    """In cores, for the process's control group and those around it, in either Linux format."""
+    own = [Path(line[4:]) for line in _words(_MEMBERSHIP) if line.startswith("0::/")]
+    groups = {Path(), *own, *(parent for group in own for parent in group.parents)}
+    limits = [_words(_CONTROL_GROUPS / group / "cpu.max") for group in groups]
+    older = _CONTROL_GROUPS / "cpu"
+    limits.append(_words(older / "cpu.cfs_quota_us") + _words(older / "cpu.cfs_period_us"))
+    for limit in limits:
+        if len(limit) == 2 and all(word.isdigit() and int(word) for word in limit):
+            yield int(limit[0]) / int(limit[1])
+
+
+def share_out(
+    work: Callable[[int], int], tasks: range, workers: int, report: Callable[[int], Any]
+) -> None:
+    """Do the tasks on threads. The main thread only waits, and so sees Ctrl-C at once."""
+    waiting, finished, abandoned = iter(tasks), queue.SimpleQueue[Any](), threading.Event()
+
+    def serve() -> None:
+        for task in waiting:
+            if abandoned.is_set():
+                return
+            try:
+                finished.put(work(task))
+            except Exception as error:
+                finished.put(error)
+
+    threads = [threading.Thread(target=serve, daemon=True) for _ in range(min(workers, len(tasks)))]
+    try:
+        for thread in threads:
+            thread.start()
+        for _ in tasks:
+            outcome = finished.get()
+            if isinstance(outcome, Exception):
+                raise outcome
+            report(outcome)
+    except BaseException:
+        abandoned.set()
+        atexit.register(_wait_for, threads)
+        raise
+
+
+def _wait_for(threads: list[threading.Thread]) -> None:
+    """Let short tasks finish. See `Waiter` for why, and for the long ones."""
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for thread in filter(threading.Thread.is_alive, threads):
+        thread.join(max(deadline - time.monotonic(), 0))
+
+
+class Waiter:
+    """Waits for arrays on a thread that may be abandoned.
+
+    Python crashes if a thread comes back from XLA while the interpreter shuts down. So a thread
+    blocks there only while tasks are known to be short. Otherwise it sleeps between looks.
+    """
+
+    def __init__(self) -> None:
+        self._tasks_are_short = False
+
+    def __call__(self, arrays: list[Any]) -> None:
+        start = time.monotonic()
+        while not (self._tasks_are_short or all(x.is_ready() for x in arrays)):
+            time.sleep(min(_SHORTEST_SLEEP + (time.monotonic() - start) / 50, _LONGEST_SLEEP))
+        for x in arrays:
+            x.block_until_ready()
+        self._tasks_are_short = time.monotonic() - start < _GRACE_SECONDS / 10

@@ -3,16 +3,21 @@
 After a change that is meant, run this file as a script to rewrite the list, and review the diff.
 """
 
+import ast
 import enum
 import inspect
+import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import mrijax
 
 PINNED = Path(__file__).with_name("public_api.txt")
+RELEASED = PINNED.parent / "data" / "api_0.1.0.txt"  # Never to be edited.
 MODULES = mrijax, mrijax.plot, mrijax.problems, mrijax.tuning
 
 
@@ -53,6 +58,54 @@ def test_names_and_signatures_are_the_pinned_ones():
     assert listing() == PINNED.read_text().splitlines()
 
 
+def parameters_of(text):
+    """(kind, name, default) for each parameter of a signature in a list."""
+    found = ast.parse(f"def f{text}: pass").body[0].args
+    positional = found.posonlyargs + found.args
+    defaults = [None] * (len(positional) - len(found.defaults)) + found.defaults + found.kw_defaults
+    kinds = ["positional"] * len(positional) + ["keyword"] * len(found.kwonlyargs)
+    named = zip(kinds, positional + found.kwonlyargs, defaults, strict=True)
+    starred = [("*", found.vararg), ("**", found.kwarg)]
+    return [(kind, one.arg, default and ast.unparse(default)) for kind, one, default in named] + [
+        (kind, "", "any") for kind, one in starred if one
+    ]
+
+
+@pytest.mark.parametrize("line", RELEASED.read_text().splitlines(), ids=lambda x: x.split("(")[0])
+def test_the_released_api_only_grows(line):
+    path, released = re.fullmatch(r"([\w.]+)(.*)", line).groups()
+    today = signature(dict(public_objects())[path])
+    if not released.startswith("("):
+        assert today == released
+        return
+    old, new = parameters_of(released), parameters_of(today)
+    positional = [one for one in old if one[0] == "positional"]
+    assert new[: len(positional)] == positional
+    assert set(old) <= set(new)
+    assert all(default is not None for _, _, default in set(new) - set(old))
+
+
+def test_only_the_backend_uses_the_extension_interfaces_of_jax():
+    """import-linter sees `jax` as one module, so it cannot hold this."""
+    private = re.compile(r"jax\.(_src|core|extend|ffi|interpreters)\b|jaxlib\b")
+
+    def names(node):
+        if isinstance(node, ast.ImportFrom):
+            return [f"{node.module}.{alias.name}" for alias in node.names]
+        if isinstance(node, ast.Import):
+            return [alias.name for alias in node.names]
+        return [ast.unparse(node)] if isinstance(node, ast.Attribute) else []
+
+    package = Path(mrijax.__file__).parent
+    users = {
+        path.relative_to(package).parts[0]
+        for path in package.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if any(map(private.match, names(node)))
+    }
+    assert users == {"_backend"}
+
+
 def test_nothing_public_is_left_out_of_the_list():
     found = {name for name, x in vars(mrijax).items() if name[0] != "_" and not inspect.ismodule(x)}
     assert found - {"Any", "import_module"} == set(mrijax.__all__)
@@ -80,7 +133,7 @@ import jax
 settings = dict(jax.config.values)
 import mrijax
 
-assert not {"matplotlib", "optax", "diffrax"} & set(sys.modules)
+assert not {"matplotlib", "optax", "diffrax", "llvmlite"} & set(sys.modules)
 import mrijax.plot, mrijax.problems, mrijax.tuning
 
 assert settings.items() <= jax.config.values.items()

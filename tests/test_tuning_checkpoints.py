@@ -73,3 +73,13 @@ def test_the_fingerprint_of_a_partial_norm_has_its_arguments_and_no_address():
     cases = [Case(kaps(), 1e-3, baseline=(1, 1))]
     first, again, other = (Suite(cases, norm=norm)._fingerprint() for norm in norms)
     assert first == again != other
+
+
+def test_an_old_checkpoint_of_adaptive_fast_steps_is_scored_again_and_goes_on(tmp_path):
+    name, path = "adaptive_fast_steps", stored("adaptive_fast_steps", tmp_path)
+    with pytest.warns(UserWarning, match="a release that took other steps"):
+        found = search(name, path)
+    scores = suite(name).measure([found.controller, mrijax.ConstantConstant(0.44, 1.0)]).objective
+    assert found.objective == pytest.approx(scores[0].sum())
+    assert found.objective <= scores[1].sum()  # The best gains that the file held.
+    assert search(name, path) == found  # It is of today's version now, so there is no warning.

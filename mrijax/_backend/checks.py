@@ -3,7 +3,7 @@
 The solver reads past the end of a buffer and divides by zero on purpose, and discards the results.
 """
 
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,9 +18,9 @@ from mrijax._backend.rewriting import rewrite
 _SCOPE = "mrijax_user_function"
 
 
-def user_scope() -> AbstractContextManager:
-    """A context that marks what is traced in it as the user's."""
-    return jax.named_scope(_SCOPE)
+def checkable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with its operations marked as the user's."""
+    return jax.named_scope(_SCOPE)(function)
 
 
 def _is_the_users(equation: JaxprEqn) -> bool:

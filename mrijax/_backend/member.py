@@ -67,7 +67,7 @@ def _bind(function: Callable[..., Any], arguments: Any, loop: Loop | None = None
     return jax.tree.unflatten(traced.structure, results)
 
 
-def call_per_member(function: Callable[[], State], is_derivative: bool = False) -> State:
+def call_per_member(function: Callable[[], State]) -> State:
     """`function()`, laid out for the backend. It has forward derivatives only, of any order."""
     return _bind(lambda: varying(function()), ())
 
@@ -230,7 +230,7 @@ def _split_known(primitive: Primitive, trace: Any, *tracers: Any, **parameters: 
 def _refuse_reverse_mode(*_: Any, **__: Any) -> Any:
     raise TypeError(
         "`mrijax.step` has forward derivatives only, so use `jax.jvp` or `jax.jacfwd` on it. For "
-        '`jax.grad`, `jax.vjp` and `jax.jacrev`, call `mrijax.solve` with `autodiff="reverse"`.'
+        "`jax.grad`, `jax.vjp` and `jax.jacrev`, call `mrijax.solve`."
     )
 
 

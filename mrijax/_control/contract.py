@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mrijax._backend.tracing import is_known
+
 
 class Proposal(NamedTuple):
     """The sizes for the next attempt. All are scalars; give `ratio` or `fast_tolerance`.
@@ -84,7 +86,7 @@ def check_numbers(
     name: str, value: ArrayLike | Any, shape: tuple[int, ...] = (), above: float = -np.inf
 ) -> None:
     """Raise unless the value has this shape and, where it is known, is finite and above a bound."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = not is_known(value)
     found = jax.numpy.asarray(value).shape if traced else np.shape(value)
     if found != shape:
         wanted = f"{shape[0]} numbers" if shape else "a scalar"

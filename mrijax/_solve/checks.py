@@ -11,15 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mrijax._backend.partition import freeze, is_number
+from mrijax._backend.tracing import is_known
 from mrijax._control.contract import Controller, check_numbers
 
 _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 _LARGEST_COUNT = 10**9
-
-
-def is_known(value: Any) -> bool:
-    """Whether the value is free of tracers."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def as_real(name: str, value: Any, dtype: np.dtype) -> Any:

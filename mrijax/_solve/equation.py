@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._backend.checks import checkable
 from mrijax._backend.hoisting import Hoisted, hoist
 from mrijax._backend.precision import full_precision
 from mrijax._backend.trees import count, varying
@@ -19,7 +20,7 @@ from mrijax._solve.terms import Field
 
 def _trace(function: Callable[..., Any], *examples: Array) -> Hoisted:
     with full_precision(examples[-1].dtype):
-        return hoist(function, *varying(examples))
+        return hoist(checkable(function), *varying(examples))
 
 
 def _time(y: Array) -> Array:

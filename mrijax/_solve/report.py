@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mrijax._backend.tracing import is_known
 from mrijax._loop.status import Status
 from mrijax._methods.catalogue import butcher_table, fast_method_names
 from mrijax._solve.records import method_names
@@ -82,7 +83,7 @@ class _Named(np.ndarray):
 
 def is_readable(value: Any) -> bool:
     """Whether this process can see the array's values."""
-    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.Array) and is_known(value):
         return value.is_fully_addressable or value.is_fully_replicated
     return isinstance(value, np.ndarray | np.generic)
 

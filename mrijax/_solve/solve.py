@@ -11,6 +11,7 @@ from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
 from mrijax._solve import arguments
 from mrijax._solve.assemble import solve_checked
+from mrijax._solve.debugging import without_false_alarms
 from mrijax._solve.solution import Solution
 from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate
 
@@ -116,4 +117,4 @@ def solve(
         impulses=impulses,
         nonnegative=nonnegative,
     )
-    return solve_checked(*checked)
+    return without_false_alarms(solve_checked, *checked)

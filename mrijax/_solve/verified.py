@@ -20,6 +20,7 @@ from mrijax._loop.status import Status
 from mrijax._solve import arguments
 from mrijax._solve.arguments import Arguments, Options
 from mrijax._solve.assemble import solve_checked
+from mrijax._solve.debugging import without_false_alarms
 from mrijax._solve.layout import Layout
 from mrijax._solve.norm import scaled_norm
 from mrijax._solve.records import Stats
@@ -92,7 +93,7 @@ def solve_verified(
             f"`controller` is {bound.arguments['controller']}, which ignores the tolerances, so "
             "`solve_verified` cannot tighten them. Leave it out, or use `solve`."
         )
-    return _verify_checked(*arguments.of_a_solve(**bound.arguments))
+    return without_false_alarms(_verify_checked, *arguments.of_a_solve(**bound.arguments))
 
 
 @cached_jit

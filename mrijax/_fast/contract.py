@@ -127,7 +127,8 @@ class Work(NamedTuple):
     def plus(self, other: "Work") -> "Work":
         """Both together."""
         middle = zip_longest(self.middle_evals, other.middle_evals, fillvalue=0)
-        counts = (a + b for a, b in zip(self[:-1], other[:-1], strict=True))
+        pairs = zip(self[:-1], other[:-1], strict=True)
+        counts = (a if isinstance(b, int) and not b else a + b for a, b in pairs)
         return Work._make((*counts, tuple(a + b for a, b in middle)))
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mrijax._backend.member import loop_per_member
@@ -99,7 +100,11 @@ class FastState(NamedTuple):
     work: Work
     saved: Array | None  # the index of the observer's next time
     search: Any  # the observer's own state, if it reviews steps
-    arrived: Array  # at the end, or at the observer's next time
+
+    @property
+    def attempts(self) -> Array:
+        """Steps, accepted or not."""
+        return self.work.fast_steps + self.work.rejected_fast_steps
 
 
 # Given the tape and the state before an attempt, the tape with that state on it.
@@ -120,14 +125,12 @@ def begin(
     tau = task.problem.start
     rate = rate + task.problem.forcing[0] if method.carries_rate and rate is not None else None
     running = wanted & _has_more(task, tau, saved)
-    if control.switch is not None:
-        solves = control.switch.solves + count(running)
-        control = control._replace(switch=control.switch._replace(solves=solves))
     work = Work.none(method.middle_levels)._replace(fast_solves=count(running))
-    left, no = (task.end - tau) / control.h, jnp.array(False)
-    return FastState(
-        running, left, tau, x, rate, control, 0 * tau, count(0), work, saved, search, no
-    )
+    left = (task.end - tau) * (1 / control.h if task.ratio is None else task.ratio)
+    if control.switch is not None:
+        solves = control.switch.solves + work.fast_solves
+        control = control._replace(switch=control.switch._replace(solves=solves))
+    return FastState(running, left, tau, x, rate, control, 0 * tau, count(0), work, saved, search)
 
 
 def _has_more(task: FastTask, tau: Array, saved: Array | None) -> Array:
@@ -146,64 +149,77 @@ def solve_fast(
 ) -> tuple[FastState, Any, Any]:
     """Run the solve to its end. The states at the observer's times are written into `rows`."""
     if state.saved is None and len(method.solvers) == 1:
-        state, tape = _run_solver(method, 0, task, task.end, record, state, tape)
+        state, tape = _run_solvers(method, task, task.end, record, state, tape)
         return state, rows, tape
 
-    def segment(now: FastState, buffers: Any) -> tuple[FastState, Any]:
+    def segment(old: FastState, buffers: Any) -> tuple[FastState, Any]:
         """Go on to the observer's next time, the end, or the next review of the solvers."""
-        (rows, tape), running, goal = buffers, now.running, task.end
-        if now.saved is not None:
-            wanted_at = task.observer.next_time(now.saved)
-            goal = jnp.clip(wanted_at, now.tau, goal)
-        now = now._replace(arrived=jnp.array(False))
-        for index in range(len(method.solvers)):
-            now = now._replace(running=running & (now.control.solver == index))
-            now, tape = _run_solver(method, index, task, goal, record, now, tape)
-        running &= now.fault == 0
+        (rows, tape), goal = buffers, task.end
+        if old.saved is not None:
+            wanted_at = task.observer.next_time(old.saved)
+            goal = jnp.clip(wanted_at, old.tau, goal)
+        now, tape = _run_solvers(method, task, goal, record, old, tape)
+        running = old.running & (now.fault == 0)
         if now.search is not None:
             running &= ~task.observer.ends(now.search)
         if now.saved is not None:
-            saves = running & now.arrived & (wanted_at <= task.end)
+            arrived = (now.tau >= wanted_at) & (now.work.fast_steps > old.work.fast_steps)
+            saves, following = running & arrived, task.observer.after(now.saved)
             rows = task.observer.save(rows, now.saved, saves, task.whole, now.tau, now.x.value)
-            now = now._replace(saved=jnp.where(saves, task.observer.after(now.saved), now.saved))
+            now = now._replace(saved=jnp.where(saves, following, now.saved))
         if now.control.switch is not None:
-            now = _review_solvers(method, task, now, running & now.control.switch.is_due)
+            now = _review_solvers(method, task, old, now, running)
         return now._replace(running=running & _has_more(task, now.tau, now.saved)), (rows, tape)
 
     state, (rows, tape) = loop_per_member(segment, state, (rows, tape))
     return state, rows, tape
 
 
-def _review_solvers(method: FastMethod, task: FastTask, state: FastState, due: Array) -> FastState:
-    def review(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        assert state.rate is not None or method.advances_embedded
-        rate = state.rate
-        if rate is None:
-            rate = task.problem.rate(state.tau, state.x.value)
-        point = task.problem, state.tau, state.x.value, rate
-        switch, growth, evals = switching.review(method.costs, now[0], *point, due)
-        return switch, jnp.minimum(now[1] * growth, 1), evals + int(state.rate is None)
+def _review_solvers(
+    method: FastMethod, task: FastTask, old: FastState, state: FastState, running: Array
+) -> FastState:
+    """Count a segment's steps to its solver, and change that if a review is due and says so."""
+    switch = state.control.switch
+    assert switch is not None
+    switch = switch._replace(
+        attempts=switch.attempts + state.attempts - old.attempts,
+        covered=switch.covered + (state.tau - old.tau) * jnp.abs(task.problem.interval.step),
+    )
 
-    switch, h, evals = when_any(due, review, (state.control.switch, state.control.h, count(0)))
+    def review(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        rate = task.problem.rate(state.tau, state.x.value) if state.rate is None else state.rate
+        point = task.problem, state.tau, state.x.value, rate
+        chosen, growth, evals = switching.review(method.costs, now[0], *point)
+        return chosen, jnp.minimum(now[1] * growth, 1), evals + int(state.rate is None)
+
+    before = switch, state.control.h, count(0)
+    switch, h, evals = when_any(running & switch.is_due, review, before)
     control = state.control._replace(switch=switch, h=h)
     return state._replace(control=control, work=state.work.plus(Work(fast_evals=evals)))
 
 
-def _run_solver(
-    method: FastMethod,
-    index: int,
-    task: FastTask,
-    goal: Array,
-    record: Recorder | None,
-    state: FastState,
-    tape: Any,
+def _run_solvers(
+    method: FastMethod, task: FastTask, goal: Array, record: Recorder | None, state: FastState, tape: Any
 ) -> tuple[FastState, Any]:
-    """One solver's loop, which a member that does not need it never enters."""
+    """Step to the goal. Each solver has a loop of its own, which other members never enter."""
+    running, switch, most = state.running, state.control.switch, task.budget
+    if switch is not None:
+        most = jnp.minimum(most, state.attempts + switch.allowance - switch.attempts)
 
-    def advance(now: FastState, tape: Any) -> tuple[FastState, Any]:
-        return _attempt(method, index, task, goal, now), record(tape, now) if record else tape
+    def advance(index: int, now: FastState, tape: Any) -> tuple[FastState, Any]:
+        new = _attempt(method, index, task, goal, now)
+        goes_on = new.running & (new.attempts < most) & ~_is_full(method, new)
+        return new._replace(running=goes_on), record(tape, now) if record else tape
 
-    return loop_per_member(advance, state, tape, refill=True)
+    for index in range(len(method.solvers)):
+        state = state._replace(running=running & (state.control.solver == index))
+        state, tape = loop_per_member(partial(advance, index), state, tape, refill=True)
+    spent = ((state.attempts >= task.budget) & (state.tau < task.end)) | _is_full(method, state)
+    return state._replace(fault=fault_if(running & spent, Fault.FAST_BUDGET, state.fault)), tape
+
+
+def _is_full(method: FastMethod, state: FastState) -> Array:
+    return state.work.fast_steps >= (method.capacity or np.iinfo(np.int32).max)
 
 
 def _attempt(
@@ -217,6 +233,7 @@ def _attempt(
         end = step_size.sub_cycle_end(task.ratio, tau, goal)
     if now.search is not None:
         end = task.observer.limit(now.search, tau, end)
+    end = jax.lax.optimization_barrier(end)
     start = now.x, now.rate, control.memories[index]
     trial = solver.step(problem, tau, end - tau, *start, task.tolerance, now.running)
     if method.advances_embedded and not solver.measures_error:
@@ -232,32 +249,18 @@ def _attempt(
         accepted, goes_on = accepted & stands, ~task.observer.ends(search)
 
     work = trial.work._replace(fast_steps=count(accepted), rejected_fast_steps=count(~accepted))
-    work, arrived = now.work.plus(work), accepted & (end >= goal)
-    if control.switch is not None:
-        covered = jnp.where(accepted, (end - tau) * jnp.abs(problem.interval.step), 0)
-        switch = control.switch._replace(
-            attempts=control.switch.attempts + 1, covered=control.switch.covered + covered
-        )
-        control = control._replace(switch=switch)
-        goes_on &= switch.attempts < switch.allowance
     memories = (*control.memories[:index], trial.memory, *control.memories[index + 1 :])
     tau, x, rate = select(accepted, (end, trial.x, trial.rate), (tau, now.x, now.rate))
-    spent = (work.fast_steps + work.rejected_fast_steps >= task.budget) & (tau < task.end)
-    if method.capacity is not None:
-        spent |= work.fast_steps >= method.capacity
-    fault = fault_if(spent, Fault.FAST_BUDGET, fault)
     return now._replace(
-        running=goes_on & ~arrived & (fault == 0),
-        steps_left=(task.end - tau) * (1 / control.h if task.ratio is None else task.ratio),
+        running=goes_on & ~(accepted & (end >= goal)) & (fault == 0),
         tau=tau,
         x=x,
         rate=rate,
         control=control._replace(memories=memories),
         error=now.error + jnp.where(accepted, error, 0),
         fault=fault,
-        work=work,
+        work=now.work.plus(work),
         search=search,
-        arrived=arrived,
     )
 
 
@@ -271,7 +274,8 @@ def _judge(
         # The higher an embedding's order, the less its estimate overstates the error.
         scale = 2.0 ** (solver.embedded_order - method.embedded_order)
         error = scale * task.problem.term.norm(error, *sizes)
-    error = jax.lax.select(converged, error, jnp.full_like(error, jnp.nan))
+    # Without the barrier, XLA would compile the norm again for each number that depends on it.
+    error = jax.lax.optimization_barrier(jnp.where(converged, error, jnp.nan))
     finite = jnp.isfinite(error)
     if task.ratio is None:
         accepted = error <= task.tolerance

@@ -1,27 +1,29 @@
 """Explicit embedded Runge-Kutta pairs."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from mrijax._backend.member import call_per_member
+from mrijax._backend.trees import count, varying, write_row
 from mrijax._fast.arithmetic import Sum, combine
 from mrijax._fast.contract import FastSolver, ForcedProblem, Trial, Work
 from mrijax._methods.tables import ButcherTable
 
-# XLA would fuse each stage's sum into f_fast, and so compute it again for every use of x there.
-# On states above this size that costs more than a call does.
-_LARGEST_FUSED = 32
+# On more entries than this, the zeros of a table cost more than a branch for each stage.
+_LARGEST_DENSE = 64
 
 
 @dataclass(frozen=True)
 class TableSolver(FastSolver):
-    """A solver that a table of coefficients defines."""
+    """A solver that a table defines. Its stages are a rolled loop, so f is compiled once."""
 
     table: ButcherTable
     shares_rate: bool = False  # It takes turns with other solvers, which all carry the rate.
-    transposable: bool = False
+    replays: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", self.table.name)
@@ -29,13 +31,20 @@ class TableSolver(FastSolver):
         object.__setattr__(self, "carries_rate", self.shares_rate or self.table.reuses_last_stage)
 
     def for_replay(self, solve_fast: Any) -> FastSolver:
-        return replace(self, transposable=True)
+        return replace(self, replays=True)
 
-    def rate(self, problem: ForcedProblem, tau: Array, x: Array) -> Array:
-        """f_fast plus the forcing."""
-        if self.transposable or x.size <= _LARGEST_FUSED:
-            return problem.rate(tau, x)
-        return call_per_member(lambda: problem.rate(tau, x))
+    def weighted(self, weights: np.ndarray, i: Array, row: Array, vectors: Array) -> Array:
+        """The sum of the vectors under `row`, which is row i of the weights."""
+        if vectors[0].size <= _LARGEST_DENSE or self.replays:
+            used = np.flatnonzero(weights.any(axis=0))
+            return combine([row[j] for j in used] or [0.0], [vectors[j] for j in used] or vectors[:1])
+        sums = [partial(_sparse_sum, one.tolist()) for one in weights]
+        return lax.switch(i, sums, vectors)
+
+
+def _sparse_sum(weights: list[float], vectors: Array) -> Array:
+    used = [j for j, weight in enumerate(weights) if weight] or [0]
+    return varying(combine([weights[j] for j in used], [vectors[j] for j in used]))
 
 
 class Explicit(TableSolver):
@@ -56,13 +65,19 @@ class Explicit(TableSolver):
         wanted: Array,
     ) -> Trial:
         table, dt = self.table, h * problem.interval.step
-        rates = [self.rate(problem, tau, x.value) if rate is None else rate]
-        for i in range(1, table.stages):
-            stage = x.value + dt * combine(table.A[i, :i].tolist(), rates)
-            rates.append(self.rate(problem, tau + float(table.c[i]) * h, stage))
-        new = x.plus(dt * combine(table.b.tolist(), rates))
-        error = dt * combine((table.b - table.b_embedded).tolist(), rates)
-        if rate is not None and not table.reuses_last_stage:
-            rates.append(self.rate(problem, tau + h, new.value))
-        work = Work(fast_evals=len(rates) - (rate is not None))
-        return Trial(new, error, work, None if rate is None else rates[-1], memory)
+        A, c, known = table.A, table.c, int(rate is not None)
+        if known and not table.reuses_last_stage:  # The rate at the end is one more stage.
+            A, c = np.pad(np.vstack([A, table.b]), ((0, 0), (0, 1))), np.append(c, 1)
+
+        def stage(rates: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            i, weights, node = row
+            point = x.value + dt * self.weighted(A[known:], i, weights, rates)
+            found = problem.rate(tau + node * h, lax.optimization_barrier(point))
+            return varying(write_row(rates, i + known, found)), None
+
+        first = jnp.zeros_like(x.value) if rate is None else rate
+        rows = count(np.arange(len(c) - known)), A[known:].astype(h.dtype), c[known:].astype(h.dtype)
+        rates = lax.scan(stage, varying(jnp.broadcast_to(first, (len(c), *first.shape))), rows)[0]
+        new = x.plus(dt * _sparse_sum(table.b.tolist(), rates))
+        error = dt * _sparse_sum((table.b - table.b_embedded).tolist(), rates)
+        return Trial(new, error, Work(fast_evals=len(c) - known), rates[-1] if known else None, memory)

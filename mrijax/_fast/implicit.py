@@ -65,7 +65,7 @@ class Implicit(TableSolver):
             work = work.plus(Work(fast_evals=root.evals, jacobian_evals=root.jacobians))
             return varying((rates, root.converged, root.memory, work)), None
 
-        first = self.rate(problem, tau, x.value) if rate is None else rate
+        first = problem.rate(tau, x.value) if rate is None else rate
         columns = (np.tril(table.A, -1), np.diag(table.A), table.c)
         rows = (count(np.arange(1, table.stages)), *(jnp.asarray(a[1:], h.dtype) for a in columns))
         work = Work.none(0).plus(Work(fast_evals=int(rate is None)))

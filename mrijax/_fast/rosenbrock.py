@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mrijax._backend.trees import count, varying, write_row
 from mrijax._fast.arithmetic import Sum, combine, horner
 from mrijax._fast.contract import ForcedProblem, Trial, Work
 from mrijax._fast.explicit import TableSolver
@@ -38,29 +39,31 @@ class Rosenbrock(TableSolver):
         a, m, m_embedded = (_clean(w @ inverse) for w in (table.A, table.b, table.b_embedded))
         coupling, d = _clean(-np.tril(inverse, -1)), _clean(table.gamma.sum(axis=1))
 
-        dt, first = h * problem.interval.step, rate
-        if first is None:
-            first = self.rate(problem, tau, x.value)
+        dt, first = h * problem.interval.step, problem.rate(tau, x.value) if rate is None else rate
         jacobian = term.jacobian(problem.interval.time(tau), x.value, problem.u(tau))
         # A root has a huge slope at zero, which would pin its entry there and show no error.
         jacobian = jnp.where(jnp.abs(dt * jacobian) < jnp.finfo(h.dtype).eps ** -2, jacobian, 0)
         factors = blocks.factor(blocks.shifted(jacobian, gamma * dt))
-        drift = _rate_of_change(problem, tau, h, x.value, first)
-        increments: list[Array] = []
-        for i in range(table.stages):
-            here = first
-            if i:
-                stage = x.value + combine(a[i, :i].tolist(), increments)
-                here = self.rate(problem, tau + float(table.c[i]) * h, stage)
-            weights = [gamma * dt, gamma * float(d[i]) and gamma * float(d[i]) * h * dt]
-            right = combine(
-                weights + (gamma * coupling[i, :i]).tolist(), [here, drift, *increments]
-            )
-            increments.append(blocks.solve(factors, lax.optimization_barrier(right)))
-        new = x.plus(combine(m.tolist(), increments))
-        error = combine(_clean(m - m_embedded).tolist(), increments)
-        last = None if rate is None else self.rate(problem, tau + h, new.value)
-        return Trial(new, error, Work(fast_evals=table.stages, jacobian_evals=1), last, memory)
+        drift = h * _rate_of_change(problem, tau, h, x.value, first)
+        # Each turn ends with the rate that the next one needs, and the last with that at the end.
+        following, nodes = np.vstack([a[1:], m]), np.append(table.c[1:], 1)
+
+        def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+            (increments, here), (i, couplings, slope, weights, node) = carry, row
+            coupled = combine(list(couplings), list(increments[:-1]))
+            right = gamma * (dt * (here + slope * drift) + coupled)
+            increments = write_row(increments, i, blocks.solve(factors, right))
+            point = lax.optimization_barrier(x.value + combine(list(weights), list(increments)))
+            return varying((increments, problem.rate(tau + node * h, point))), None
+
+        columns = (one.astype(h.dtype) for one in (coupling[:, :-1], d, following, nodes))
+        blank = jnp.zeros((table.stages, *first.shape), first.dtype)
+        rows = count(np.arange(table.stages)), *columns
+        (increments, last), _ = lax.scan(stage, varying((blank, first)), rows)
+        new = x.plus(combine(m.tolist(), list(increments)))
+        error = combine(_clean(m - m_embedded).tolist(), list(increments))
+        work = Work(fast_evals=table.stages + (rate is None), jacobian_evals=1)
+        return Trial(new, error, work, None if rate is None else last, memory)
 
 
 def _clean(weights: np.ndarray) -> np.ndarray:

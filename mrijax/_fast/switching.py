@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.trees import count, select, when_any
+from mrijax._backend.trees import count, when_any
 from mrijax._fast.contract import ForcedProblem
 from mrijax._fast.stiffness import POWER_ITERATIONS, spectral_radius
 
@@ -64,7 +64,6 @@ def review(
     tau: Array,
     x: Array,
     rate: Array,
-    due: Array,
 ) -> tuple[Switch, Array, Array]:
     """The new choice, the factor by which to change the step, and the evaluations spent.
 
@@ -79,7 +78,7 @@ def review(
 
     # A stiff solver takes a step in every fast solve, so it cannot gain where they take few.
     may_gain = per_solve * own > 1.2 * costs[STIFF]
-    measures = due & ~on_trial & (may_gain | (solver == STIFF))
+    measures = ~on_trial & (may_gain | (solver == STIFF))
     unknown = jnp.zeros_like(cost), jnp.array(False)
     radius, decays = when_any(measures, lambda _: spectral_radius(problem, tau, x, rate), unknown)
     reach = radius * switch.covered / attempts
@@ -112,5 +111,5 @@ def review(
         covered=jnp.zeros_like(cost),
     )
     # The step at which the newcomer would just break even.
-    growth = jnp.where(due, _of_solver(costs, chosen, x.dtype) / own, 1)
-    return select(due, reviewed, switch), growth, POWER_ITERATIONS * count(measures)
+    growth = _of_solver(costs, chosen, x.dtype) / own
+    return reviewed, growth, POWER_ITERATIONS * count(measures)

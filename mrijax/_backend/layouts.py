@@ -16,6 +16,8 @@ from mrijax._backend.trees import count, select, while_loop
 
 Program = Callable[..., Sequence[Array]]
 
+# An operation on fewer entries costs a GPU little more than its launch, so idle lanes are free.
+_DEVICE_ENTRIES = 2**20
 _FEWEST_LANES = 64
 _MEMBERS_PER_LANE = 12
 _REFILL_BELOW = 0.8  # of the lanes that were busy at the last refill
@@ -105,17 +107,17 @@ def loop_together(body: Program, loop: Loop, batched: Sequence[bool], name: Any)
     advance = together(frozen_if_finished, [*own] + [True] * (len(batched) - len(own)), name)
 
     def run(*arguments: Array) -> Sequence[Array]:
-        members = len(_batched_only(arguments, batched)[0])
+        members = _batched_only(arguments, batched)[0].shape[0]
         constants = arguments[: loop.constants]
         carry = [
             x if b else jnp.broadcast_to(x, (members, *x.shape))
             for x, b in zip(arguments[loop.constants :], batched[loop.constants :], strict=True)
         ]
-        lanes = members
-        if loop.refill and name is not None:
-            lanes = name.lanes or max(_FEWEST_LANES, -(-members // _MEMBERS_PER_LANE))
-        if lanes < members:
-            return _refill_lanes(advance, constants, own, carry, lanes)
+        if loop.refill and name is not None and isinstance(members, int) and members:
+            held = _DEVICE_ENTRIES * members // max(x.size for x in carry[: loop.states])
+            lanes = name.lanes or max(held, _FEWEST_LANES, -(-members // _MEMBERS_PER_LANE))
+            if lanes < members:
+                return _refill_lanes(advance, constants, own, carry, lanes)
         return while_loop(lambda now: now[0].any(), lambda now: advance(*constants, *now), carry)
 
     return run

@@ -1,15 +1,18 @@
 """Choose the batch layout of a member's program for the backend.
 
-The layout is chosen when the program is lowered, from the
-backend and the program's text alone, so the same call always gives the same bits:
+The layout is chosen when the program is lowered, from the backend and the program's text alone, so
+the same call always gives the same bits:
 
 - on an accelerator, all members advance in lockstep;
-- on a CPU they run one by one, in one kernel where that is safe;
+- on a CPU, small members run in one kernel, a member in each SIMD lane;
+- others run one by one;
 - unless they multiply by a shared matrix, which is several times faster for a group. Loops inside
   the program then make the same choice for themselves.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -19,7 +22,10 @@ from jax.interpreters import mlir
 from mrijax._backend import layouts
 from mrijax._backend.hint import fits_one_kernel, lower_as_one_kernel
 from mrijax._backend.hoisting import equations
-from mrijax._backend.layouts import Lockstep, Loop, Program
+from mrijax._backend.kernel import cpu, cuda
+from mrijax._backend.kernel.choice import suits_a_kernel
+from mrijax._backend.kernel.instructions import Unsupported
+from mrijax._backend.layouts import Kernel, Lockstep, Loop, Program
 
 _SHARED_MATRIX_SIZE = 4096
 GROUP_SIZE = 64
@@ -53,8 +59,9 @@ def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool
     )
 
 
-def _shared_sizes(program: ClosedJaxpr, axis: Axis) -> set[int]:
-    return {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
+def _runs_in_groups(program: ClosedJaxpr, axis: Axis) -> bool:
+    shared = {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
+    return isinstance(axis.size, int) and shares_a_matrix(program.jaxpr, shared)
 
 
 def _lay_out(
@@ -69,7 +76,7 @@ def _lay_out(
                 run = _together(program, loop, axis, name)
             else:
                 run = layouts.together(run, axis.batched, name)
-        elif depth == 0 and shares_a_matrix(program.jaxpr, _shared_sizes(program, axis)):
+        elif depth == 0 and _runs_in_groups(program, axis):
             vectorised = True
             run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, GROUP_SIZE)
         else:
@@ -81,7 +88,37 @@ def _run_anywhere(*arguments: Array, **parameters: Any) -> Sequence[Array]:
     return _lay_out(**parameters, on_cpu=False)[0](*arguments)
 
 
+def _may_be_a_kernel(context: Any, axes: tuple[Axis, ...]) -> bool:
+    """An exported program has to run in another process, where the kernel would be missing."""
+    exported = context.module_context.lowering_parameters.for_export
+    return bool(axes) and not exported and all(axis.size for axis in axes)
+
+
+def _lower(
+    kernel: Callable[..., Any] | None, otherwise: Any, context: Any, *arguments: Any, **p: Any
+) -> Any:
+    """The kernel if it was asked for by name, and then with no way back."""
+    asked = any(isinstance(axis.lockstep, Kernel) for axis in p["axes"])
+    if not asked or not _may_be_a_kernel(context, p["axes"]):
+        return otherwise(context, *arguments, **p)
+    try:
+        if kernel is None:
+            raise Unsupported("a device other than a CPU or an NVIDIA GPU")
+        return kernel(context, arguments, p["program"], p["loop"], p["axes"])
+    except Unsupported as cause:
+        raise ValueError(
+            f'`schedule` is "kernel", but a kernel does not take {cause}. '
+            'With `schedule="auto"`, XLA runs what a kernel cannot.'
+        ) from None
+
+
 def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
+    program, loop, axes = (parameters[key] for key in ("program", "loop", "axes"))
+    free = _may_be_a_kernel(context, axes) and not any(axis.lockstep for axis in axes)
+    if free and suits_a_kernel(program.jaxpr, repeated=loop is not None):
+        # Not `Unsupported` alone: a form of an operation that is new to us must not fail a solve.
+        with suppress(Exception):
+            return cpu.lower(context, arguments, program, loop, axes)
     run, vectorised = _lay_out(**parameters, on_cpu=True)
     if vectorised or not fits_one_kernel(parameters["program"]):
         return mlir.lower_fun(run)(context, *arguments)
@@ -91,5 +128,7 @@ def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
 def register(member: Primitive) -> None:
     """Say how the member primitive runs, eagerly and on each backend."""
     member.def_impl(_run_anywhere)
-    mlir.register_lowering(member, mlir.lower_fun(_run_anywhere))
-    mlir.register_lowering(member, _lower_for_cpu, platform="cpu")
+    in_lockstep = mlir.lower_fun(_run_anywhere)
+    mlir.register_lowering(member, partial(_lower, None, in_lockstep))
+    mlir.register_lowering(member, partial(_lower, cuda.lower, in_lockstep), platform="cuda")
+    mlir.register_lowering(member, partial(_lower, cpu.lower, _lower_for_cpu), platform="cpu")

@@ -1,0 +1,58 @@
+"""A kernel for the CPU, which runs the batch a vector of members at a time."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import jax
+
+from mrijax._backend.kernel import ffi, host
+from mrijax._backend.kernel.batch import translate
+from mrijax._backend.kernel.emit import emit
+from mrijax._backend.kernel.instructions import Unsupported
+from mrijax._backend.kernel.lanes import Lanes
+
+_LARGEST_WORKSPACE = 2**30  # bytes
+
+
+def _width(members: int) -> int:
+    return 1 if members == 1 else host.vector_bytes() // 8
+
+
+def _batch(lanes: Lanes, members: int, buffers: int) -> str:
+    """Lanes past the end of the batch repeat its last member."""
+    indices, slots = lanes.vector("i32"), "%slots = add i32 %first, 0"
+    if lanes.width > 1:
+        slots = f"""{lanes.spread("%firsts", "i32", "%first")}
+  %all = add {indices} %firsts, {lanes.numbers}
+  %real = icmp slt {indices} %all, splat (i32 {members})
+  %slots = select {lanes.vector("i1")} %real, {indices} %all, {indices} splat (i32 {members - 1})"""
+    return f"""
+define internal void @batch({ffi.pointers(buffers)}) nounwind {{
+entry:
+  br label %group
+group:
+  %first = phi i32 [0, %entry], [%next, %group]
+  {slots}
+  call void @member({ffi.pointers(buffers)}, i32 0, {indices} %slots)
+  %next = add i32 %first, {lanes.width}
+  %more = icmp ult i32 %next, {members}
+  br i1 %more, label %group, label %done
+done:
+  ret void
+}}"""
+
+
+def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:
+    """Lower the member primitive to a call of its kernel, or raise `Unsupported`."""
+    members = prod(axis.size for axis in axes)
+    width = _width(members)
+    lanes = Lanes(width, width, host.library)
+    function = emit(translate(program, loop, axes), lanes)
+    if function.workspace > _LARGEST_WORKSPACE:
+        raise Unsupported(f"{function.workspace:,} bytes of working memory")
+    buffers, read = len(function.operands) + 1, sum(i < len(operands) for i in function.operands)
+    name = host.load(function.text + _batch(lanes, members, buffers) + ffi.handler(read, buffers))
+    return ffi.call(
+        context, operands, function.operands, function.workspace, jax.ffi.ffi_lowering(name)
+    )

@@ -1,0 +1,175 @@
+"""Operations that only move entries, to places that are known beforehand.
+
+Each takes the type of its result, its operands, and the parameters of the JAX primitive.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any
+
+from mrijax._backend.kernel.arrays import (
+    Array,
+    Position,
+    Registers,
+    Stored,
+    build,
+    ravel,
+    settled,
+    unravel,
+)
+from mrijax._backend.kernel.elementwise import (
+    Value,
+    constant,
+    convert,
+    maximum,
+    minimum,
+    where,
+)
+from mrijax._backend.kernel.graph import Index, Scalar
+
+
+def replaced(position: Position, axis: int, *new: Index) -> Position:
+    """The position with another index, or none, on one axis."""
+    return (*position[:axis], *new, *position[axis + 1 :])
+
+
+def clipped(i: Index, last: int) -> Index:
+    """The nearest index from 0 to `last`."""
+    if not isinstance(i, Scalar):
+        return min(max(i, 0), last)
+    return minimum(maximum(i, 0), last) if last else 0
+
+
+def _moved(out: Array, x: Array, source: Callable[[Position], Position]) -> Array:
+    return build(out, lambda position: x.at(source(position)), [x])
+
+
+def reshape(out: Array, x: Array) -> Array:
+    """The same entries in the same order."""
+    if type(x) is Registers:
+        return Registers(x.graph, out.shape, x.dtype, x.items)
+    if type(x) is Stored:
+        return Stored(x.graph, out.shape, x.dtype, x.buffer, x.offset)
+    return _moved(out, x, lambda at: unravel(ravel(at, out.shape), x.shape))
+
+
+def _reshape(out: Array, x: Array, *, dimensions: Any, **_: Any) -> Array:
+    if dimensions is not None:
+        turned = Array(x.graph, tuple(x.shape[axis] for axis in dimensions), x.dtype)
+        x = _transpose(turned, x, permutation=dimensions)
+    return reshape(out, x)
+
+
+def _transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
+    back = [list(permutation).index(axis) for axis in range(len(x.shape))]
+    return _moved(out, x, lambda at: tuple(at[axis] for axis in back))
+
+
+def _broadcast(out: Array, x: Array, *, broadcast_dimensions: Sequence[int], **_: Any) -> Array:
+    if out.size == x.size and sorted(broadcast_dimensions) == list(broadcast_dimensions):
+        return reshape(out, x)
+    axes = list(zip(broadcast_dimensions, x.shape, strict=True))
+    return _moved(out, settled(x), lambda at: tuple(at[d] if n > 1 else 0 for d, n in axes))
+
+
+def _slice(out: Array, x: Array, *, start_indices: Any, strides: Any, **_: Any) -> Array:
+    axes = list(zip(map(int, start_indices), strides or [1] * len(x.shape), strict=True))
+    return _moved(out, x, lambda at: tuple(a + i * s for i, (a, s) in zip(at, axes, strict=True)))
+
+
+def _reverse(out: Array, x: Array, *, dimensions: Sequence[int]) -> Array:
+    def source(at: Position) -> Position:
+        return tuple(x.shape[d] - 1 - i if d in dimensions else i for d, i in enumerate(at))
+
+    return _moved(out, x, source)
+
+
+def _tile(out: Array, x: Array, **_: Any) -> Array:
+    return _moved(
+        out, settled(x), lambda at: tuple(i % n for i, n in zip(at, x.shape, strict=True))
+    )
+
+
+def _concatenate(out: Array, *parts: Array, dimension: int) -> Array:
+    filled = [x for x in parts if x.size]
+    starts = [0, *accumulate(x.shape[dimension] for x in filled)]
+
+    def entry(at: Position) -> Value:
+        i, value = at[dimension], None
+        for x, start, stop in zip(filled, starts, starts[1:], strict=False):
+            if type(i) is Scalar or start <= i < stop:
+                own = x.at(replaced(at, dimension, clipped(i - start, stop - start - 1)))
+                value = own if value is None else where(i >= start, own, value)
+        return value
+
+    return build(out, entry, filled, cost=1)
+
+
+def _stack(out: Array, *parts: Array, axis: int) -> Array:
+    layer = Array(out.graph, replaced(out.shape, axis, 1), out.dtype)
+    return _concatenate(out, *(reshape(layer, x) for x in parts), dimension=axis)
+
+
+def row(out: Array, x: Array, i: Index, axis: int = 0) -> Array:
+    """The entries at one index of an axis."""
+    return _moved(out, x, lambda at: (*at[:axis], i, *at[axis:]))
+
+
+def _unstack(outs: Sequence[Array], x: Array, *, axis: int) -> list[Array]:
+    return [row(out, x, i, axis) for i, out in enumerate(outs)]
+
+
+def _split(outs: Sequence[Array], x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
+    origin = (0,) * len(x.shape)
+    return [
+        _slice(out, x, start_indices=replaced(origin, axis, start), strides=None)
+        for out, start in zip(outs, [0, *accumulate(sizes)], strict=False)
+    ]
+
+
+def _pad(out: Array, x: Array, padding: Array, *, padding_config: Any) -> Array:
+    blank = padding.at(())
+
+    def entry(at: Position) -> Value:
+        inside: Any = True
+        source = []
+        for i, length, (low, _, gap) in zip(at, x.shape, padding_config, strict=True):
+            shifted, step = i - int(low), int(gap) + 1
+            source.append(clipped(shifted // step, length - 1))
+            back = source[-1] * step
+            hit = shifted.equals(back) if type(shifted) is Scalar else shifted == back
+            if hit is False:
+                return blank
+            inside = inside & hit
+        value = x.at(tuple(source))
+        return value if inside is True else where(inside, value, blank)
+
+    return build(out, entry if x.size else lambda _: blank, [x], cost=1)
+
+
+def _iota(out: Array, *, dimension: int, **_: Any) -> Array:
+    return build(out, lambda at: convert(out.graph.index(at[dimension]), out.dtype))
+
+
+def zeros(out: Array, **_: Any) -> Array:
+    """An array of zeros."""
+    return build(out, lambda _: constant(out.graph, 0, out.dtype))
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": _concatenate,
+    "empty": zeros,
+    "empty2": zeros,
+    "iota": _iota,
+    "pad": _pad,
+    "reshape": _reshape,
+    "rev": _reverse,
+    "slice": _slice,
+    "split": _split,
+    "squeeze": lambda out, x, **_: reshape(out, x),
+    "stack": _stack,
+    "tile": _tile,
+    "transpose": _transpose,
+    "unstack": _unstack,
+}

@@ -1,0 +1,180 @@
+"""Sums, products of matrices, and their like."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
+from operator import gt, lt
+from typing import Any
+
+from mrijax._backend.kernel.arrays import (
+    FEW_ROWS,
+    SMALL,
+    Array,
+    Position,
+    Registers,
+    Stored,
+    build,
+    for_each,
+    settled,
+    unravel,
+)
+from mrijax._backend.kernel.elementwise import (
+    Complex,
+    Value,
+    constant,
+    convert,
+    operation,
+    scalars,
+    total_order,
+    where,
+)
+from mrijax._backend.kernel.graph import Index, Scalar
+from mrijax._backend.kernel.instructions import INDEX, Unsupported
+from mrijax._backend.kernel.moves import replaced
+
+_MOST_UNROLLED = 512  # terms, over all entries of a result
+_LONGEST_SORT = 128
+_OF_NOTHING = {"add": 0, "or": 0, "xor": 0, "mul": 1}
+
+
+def _fold(out: Array, terms: int, step: Callable[..., list[Value]], first: list[Value]) -> list:
+    """`state = step(i, state)` for each term after the first."""
+    if terms <= FEW_ROWS or (terms <= SMALL and terms * out.size <= _MOST_UNROLLED):
+        for i in range(1, terms):
+            first = step(i, first)
+        return first
+
+    def values(flat: Sequence[Scalar]) -> list[Value]:
+        parts = iter(flat)
+        return [
+            Complex(next(parts), next(parts)) if type(x) is Complex else next(parts) for x in first
+        ]
+
+    return values(
+        out.graph.count(1, terms, lambda i, x: scalars(step(i, values(x))), scalars(first))
+    )
+
+
+def _combined(
+    op: str, out: Array, terms: int, term: Callable[[Position, Index], Value], *sources: Array
+) -> Array:
+    combine = operation(op, out.dtype.kind == "c")
+
+    def entry(at: Position) -> Value:
+        if terms:
+            return _fold(out, terms, lambda i, x: [combine(x[0], term(at, i))], [term(at, 0)])[0]
+        if op not in _OF_NOTHING and (op, out.dtype.kind) != ("and", "b"):
+            raise Unsupported(f"the `{op}` of an empty array")
+        return constant(out.graph, _OF_NOTHING.get(op, True), out.dtype)
+
+    return settled(build(out, entry, sources, cost=1))
+
+
+def _merged(rank: int, axes: Sequence[int], on_axes: Position, others: Position) -> Position:
+    given, rest = dict(zip(axes, on_axes, strict=True)), iter(others)
+    return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
+
+
+def _reduce(op: str, out: Array, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
+    lengths = tuple(x.shape[axis] for axis in axes)
+
+    def term(at: Position, i: Index) -> Value:
+        return x.at(_merged(len(x.shape), axes, unravel(i, lengths), at))
+
+    return _combined(op, out, prod(lengths), term, x)
+
+
+def _dot(out: Array, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    a, b, lengths = settled(a), settled(b), tuple(a.shape[axis] for axis in a_summed)
+    batch, middle = len(a_batch), len(a.shape) - len(a_summed)
+
+    def term(at: Position, i: Index) -> Value:
+        both = at[:batch] + unravel(i, lengths)
+        left = a.at(_merged(len(a.shape), (*a_batch, *a_summed), both, at[batch:middle]))
+        right = b.at(_merged(len(b.shape), (*b_batch, *b_summed), both, at[middle:]))
+        return convert(left, out.dtype) * convert(right, out.dtype)
+
+    return _combined("add", out, prod(lengths), term, a, b)
+
+
+def _arg_extreme(
+    beats: Callable[..., Scalar], out: Array, x: Array, *, axes: Any, **_: Any
+) -> Array:
+    def entry(at: Position) -> Value:
+        def candidate(i: Index) -> list[Scalar]:
+            return [x.at(_merged(len(x.shape), axes, (i,), at)), x.graph.index(i)]
+
+        def step(i: Index, best: list[Scalar]) -> list[Value]:
+            new = candidate(i)
+            # The first NaN wins.
+            wins = beats(new[0], best[0]) | (new[0].differs(new[0]) & best[0].equals(best[0]))
+            return [where(wins, *pair) for pair in zip(new, best, strict=True)]
+
+        return convert(_fold(out, x.shape[axes[0]], step, candidate(0))[1], out.dtype)
+
+    return settled(build(out, entry, [x], cost=1))
+
+
+def _cumulative(op: str, out: Array, x: Array, *, axis: int, reverse: bool) -> Array:
+    combine, length = operation(op, x.dtype.kind == "c"), x.shape[axis]
+    result: Registers | Stored = Stored.blank(x.graph, x.shape, x.dtype)
+    if x.size <= min(SMALL, _MOST_UNROLLED // length):
+        result = Registers(x.graph, x.shape, x.dtype, [None] * x.size)
+
+    def along(at: Position) -> None:
+        def step(i: Index, before: list[Value]) -> list[Value]:
+            position = replaced(at, axis, length - 1 - i if reverse else i)
+            total = combine(before[0], x.at(position)) if before else x.at(position)
+            result.put(position, total)
+            return [total]
+
+        _fold(out, length, step, step(0, []))
+
+    for_each(x.graph, replaced(x.shape, axis, 1), along)
+    return result
+
+
+def _sort(
+    outs: Sequence[Array], *xs: Array, dimension: int, num_keys: int, **_: Any
+) -> list[Array]:
+    """Each entry goes to the place that is the number of entries before it."""
+    graph, length, xs = xs[0].graph, xs[0].shape[dimension], tuple(map(settled, xs))
+    if length > _LONGEST_SORT or any(x.dtype.kind == "c" for x in xs[:num_keys]):
+        raise Unsupported(f"a `sort` of complex numbers, or of more than {_LONGEST_SORT}")
+    results = [Stored.blank(graph, x.shape, x.dtype) for x in xs]
+
+    def key(x: Scalar) -> Scalar:
+        if x.dtype.kind == "f":  # All NaNs are alike, and so are both zeros.
+            x = where(x.differs(x), float("nan"), where(x.equals(0), 0, x))
+        return total_order(x)
+
+    def place(flat: Scalar, _: Any) -> list[Scalar]:
+        at = unravel(flat, xs[0].shape)
+
+        def count(j: Scalar, total: Sequence[Scalar]) -> list[Scalar]:
+            before = j < at[dimension]
+            for x in reversed(xs[:num_keys]):
+                other, own = key(x.at(replaced(at, dimension, j))), key(x.at(at))
+                before = where(other.equals(own), before, other < own)
+            return [total[0] + convert(before, INDEX)]
+
+        (rank,) = graph.count(0, length, count, [graph.index(0)])
+        for result, x in zip(results, xs, strict=True):
+            result.put(replaced(at, dimension, rank), x.at(at))
+        return []
+
+    graph.count(0, xs[0].size, place, [])
+    return list(results)
+
+
+_COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
+RULES: dict[str, Callable[..., Any]] = {
+    **{f"reduce_{name}": partial(_reduce, op) for name, op in _COMBINERS.items()},
+    **{f"reduce_{op}": partial(_reduce, op) for op in ("and", "or", "xor")},
+    **{f"cum{name}": partial(_cumulative, op) for name, op in _COMBINERS.items()},
+    "argmax": partial(_arg_extreme, gt),
+    "argmin": partial(_arg_extreme, lt),
+    "dot_general": _dot,
+    "sort": _sort,
+}

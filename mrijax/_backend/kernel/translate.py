@@ -1,0 +1,170 @@
+"""Walk a jaxpr, and build the graph of what it does."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from mrijax._backend.kernel import elementwise, flow, indexing, moves, reductions
+from mrijax._backend.kernel.arrays import (
+    SMALL,
+    Array,
+    Position,
+    Registers,
+    Scope,
+    build,
+    from_numpy,
+    settled,
+)
+from mrijax._backend.kernel.control import Arrays
+from mrijax._backend.kernel.elementwise import Value, real_type
+from mrijax._backend.kernel.graph import Graph
+from mrijax._backend.kernel.instructions import TYPES, Unsupported
+
+_LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
+_RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
+_IDENTITIES = frozenset(
+    ("copy", "mrijax_relabel", "name", "optimization_barrier", "pvary", "stop_gradient")
+)
+_CALLS = frozenset(
+    (
+        "jit",
+        "closed_call",
+        "eval_jaxpr",
+        "remat2",
+        "checkpoint",
+        "custom_jvp_call",
+        "custom_vjp_call",
+    )
+)
+
+
+class Usage(NamedTuple):
+    """What a jaxpr does with its variables."""
+
+    equations: list[JaxprEqn]  # those that a result depends on
+    reads: Counter
+    updated: set[Any]  # the variables that are written into, here or in an inner program
+
+
+class Translator:
+    """Builds one graph."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.scope = graph, Scope(graph)
+        self._usages: dict[Any, Usage] = {}
+
+    def typed(self, aval: Any) -> Array:
+        """An array's shape and type, if a kernel can hold it."""
+        dtype = aval.dtype if type(aval) is ShapedArray else None
+        if not isinstance(dtype, np.dtype) or real_type(dtype) not in TYPES:
+            raise Unsupported(f"a value of type {aval}")
+        return Array(self.graph, tuple(map(int, aval.shape)), dtype)
+
+    def _constant(self, value: Any, aval: Any) -> Array:
+        like = self.typed(aval)
+        if isinstance(value, jax.core.Tracer) or like.size > _LARGEST_CONSTANT:
+            raise Unsupported(f"a constant of type {aval}")
+        return from_numpy(self.graph, np.asarray(value, like.dtype))
+
+    def usage(self, jaxpr: Any) -> Usage:
+        """The usage of a jaxpr, which is read once however often it is called."""
+        if jaxpr not in self._usages:
+            reads = Counter(x for x in jaxpr.outvars if type(x) is not Literal)
+            equations, updated = [], set[Any]()
+            for equation in reversed(jaxpr.eqns):
+                if any(x in reads for x in equation.outvars):
+                    equations.append(equation)
+                    reads.update([x for x in equation.invars if type(x) is not Literal])
+                    updated.update(x for x in self._updated(equation) if type(x) is not Literal)
+            self._usages[jaxpr] = Usage(equations[::-1], reads, updated)
+        return self._usages[jaxpr]
+
+    def _updated(self, equation: JaxprEqn) -> Sequence[Any]:
+        if equation.primitive.name == "dynamic_update_slice":
+            return equation.invars[:1]
+        if not equation.primitive.multiple_results:
+            return ()
+        return [
+            outer
+            for inner in jaxprs_in_params(equation.params)
+            for outer, own in zip(equation.invars[::-1], inner.invars[::-1], strict=False)
+            if own in self.usage(inner).updated
+        ]
+
+    def run(self, program: Any, operands: Sequence[Array]) -> Arrays:
+        """The results of a jaxpr, closed or not."""
+        jaxpr = getattr(program, "jaxpr", program)
+        usage = self.usage(jaxpr)
+        unread, known = dict(usage.reads), dict[Any, Array]()
+
+        def write(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
+            for variable, x in zip(variables, arrays, strict=True):
+                if variable in unread:
+                    known[variable] = settled(x) if unread[variable] > 1 else x
+
+        def read(variable: Any) -> Array:
+            if type(variable) is Literal:
+                return self._constant(variable.val, variable.aval)
+            unread[variable] -= 1
+            return known[variable] if unread[variable] else known.pop(variable)
+
+        constants = zip(getattr(program, "consts", ()), jaxpr.constvars, strict=True)
+        write(jaxpr.constvars, [self._constant(x, variable.aval) for x, variable in constants])
+        write(jaxpr.invars, operands)
+        with self.scope.keeping(known.values()):
+            for equation in usage.equations:
+                write(equation.outvars, self._apply(equation, [*map(read, equation.invars)]))
+        return [*map(read, jaxpr.outvars)]
+
+    def _apply(self, equation: JaxprEqn, operands: Arrays) -> Arrays:
+        name, parameters = equation.primitive.name, equation.params
+        if name in _IDENTITIES:
+            return operands
+        if name in _CALLS:
+            return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
+        if name == "call_hi_primitive":
+            return self.run(_expanded(equation), operands)
+        outs = [self.typed(x.aval) for x in equation.outvars]
+        if name in flow.RULES:
+            return flow.RULES[name](self, outs, [*map(settled, operands)], **parameters)
+        if not any(out.size for out in outs):
+            return [*map(moves.zeros, outs)]
+        if name in elementwise.NAMES:
+            return [_elementwise(name, outs[0], operands, parameters)]
+        if name in indexing.WRITES:
+            return [indexing.WRITES[name](self.scope, outs[0], *operands, **parameters)]
+        if name not in _RULES:
+            raise Unsupported(f"the operation `{name}`")
+        if equation.primitive.multiple_results:
+            return _RULES[name](outs, *operands, **parameters)
+        return [_RULES[name](outs[0], *operands, **parameters)]
+
+
+def _expanded(equation: JaxprEqn) -> Any:
+    """JAX 0.12 keeps some operations opaque until it lowers them."""
+    bound = jax.jit(lambda *operands: equation.primitive.bind(*operands, **equation.params))
+    return bound.trace(*(x.aval for x in equation.invars)).lojax.jaxpr
+
+
+def _elementwise(name: str, out: Array, operands: Arrays, parameters: dict[str, Any]) -> Array:
+    function = elementwise.operation(name, any(x.dtype.kind == "c" for x in operands))
+    if given := {key: parameters[key] for key in elementwise.PARAMETERS if key in parameters}:
+        function = partial(function, **given)
+    resized = name == "bitcast_convert_type" and out.dtype.itemsize != operands[0].dtype.itemsize
+    if resized or parameters.get("out_dtype") not in (None, operands[0].dtype):
+        raise Unsupported(f"`{name}` to a type of another size")
+    if out.size <= SMALL and all(x.size in (1, out.size) for x in operands):
+        columns = [x.values() * (out.size // x.size) for x in operands]
+        return Registers(out.graph, out.shape, out.dtype, [*map(function, *columns)])
+    operands = [x if x.size == out.size else settled(x) for x in operands]
+
+    def own(x: Array, at: Position) -> Value:
+        return x.at(tuple(i if n > 1 else 0 for i, n in zip(at, x.shape, strict=False)))
+
+    return build(out, lambda at: function(*(own(x, at) for x in operands)), operands, cost=1)

@@ -1,0 +1,198 @@
+"""The translator gives what XLA gives, operation by operation, on ordinary and special values."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from mrijax._backend import layouts
+from mrijax._backend.kernel import host
+from mrijax._backend.member import call_per_member
+from mrijax._backend.trees import read_row, when_any, write_row
+
+pytest.importorskip("llvmlite")
+
+SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e30, -1e30, np.inf, -np.inf, np.nan]
+PAIRS = [x.ravel() for x in np.meshgrid(SPECIAL, SPECIAL)]
+
+
+def in_a_kernel(function):
+    def member(*arguments):
+        return call_per_member(lambda: function(*arguments))
+
+    return jax.jit(jax.vmap(member, axis_name=layouts.Kernel()))
+
+
+def assert_agrees(function, *arguments, ulps=64):
+    found = in_a_kernel(function)(*arguments)
+    expected = jax.jit(partial(lax.map, lambda own: function(*own)))(arguments)
+    for (path, x), y in zip(
+        jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
+    ):
+        assert (x.shape, x.dtype) == (y.shape, y.dtype)
+        if x.dtype.kind in "fc":
+            tolerance = ulps * np.finfo(x.dtype).eps
+            np.testing.assert_allclose(x, y, tolerance, tolerance, err_msg=str(path))
+        else:
+            np.testing.assert_array_equal(x, y, err_msg=str(path))
+
+
+UNARY = """abs neg sign floor ceil round sqrt rsqrt cbrt square exp exp2 expm1 log log1p logistic
+sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc is_finite""".split()  # noqa: SIM905
+BINARY = "add sub mul div rem max min pow atan2 eq ne lt le gt ge".split()  # noqa: SIM905
+
+
+def every_real_operation(x, y):
+    return {
+        **{name: getattr(lax, name)(x) for name in UNARY},
+        **{name: getattr(lax, name)(x, y) for name in BINARY},
+        "powers": [x**3, x**-2, x**0, x**1.5, 2.0**x],
+        "identities": [0 * x, x - x, x + 0, x * 1, 0 / x, jnp.maximum(x, 0), jnp.minimum(1, x)],
+        "others": [jnp.rint(x), jnp.clip(x, -1, y), jnp.fmax(x, y), jax.nn.softplus(x)],
+        "conversions": [x.astype(kind) for kind in (bool, "int32", "int64", "uint8", "float32")],
+    }
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_real_operations_keep_special_values(dtype):
+    assert_agrees(every_real_operation, *(x.astype(dtype) for x in PAIRS))
+
+
+@pytest.mark.parametrize("pair", [(-2.5, 0.0), (np.nan, 1.0), (1e30, -np.inf)])
+def test_constants_fold_to_the_same_values(pair):
+    folded = in_a_kernel(lambda x: (every_real_operation(*lax.optimization_barrier(pair)), x))
+    computed = in_a_kernel(every_real_operation)(*np.array(pair)[:, None])
+    for x, y in zip(*map(jax.tree.leaves, (folded(np.ones(1))[0], computed)), strict=True):
+        np.testing.assert_allclose(x, y, rtol=1e-14)
+
+
+def test_a_processor_without_vector_maths_gets_the_same(monkeypatch):
+    monkeypatch.setattr(host, "_vector_library", lambda: None)
+    monkeypatch.setattr(host, "vector_bytes", lambda: 16)
+    assert_agrees(lambda x, y: [jnp.sin(x), jnp.exp(x), x**y], *PAIRS)
+
+
+@pytest.mark.parametrize("dtype", ["int32", "uint8"])
+def test_integer_operations_never_trap(dtype):
+    limits = np.iinfo(dtype)
+    values = np.array([0, 1, -1, 7, -7, 31, 32, limits.min, limits.max]).astype(dtype)
+    names = """add sub mul div rem max min lt ge bitwise_and bitwise_or bitwise_xor shift_left
+    shift_right_logical shift_right_arithmetic"""
+
+    def operations(x, y):
+        results = {name: getattr(lax, name)(x, y) for name in names.split()}
+        return results, ~x, jnp.sign(x), x // y, x.astype(float), x.astype("int64")
+
+    assert_agrees(operations, *(x.ravel() for x in np.meshgrid(values, values)))
+
+
+def test_complex_operations():
+    def operations(z, w):
+        chosen = jnp.where(z.real > 0, z, w.conj())
+        functions = jnp.exp(z), jnp.expm1(z), jnp.log(z), abs(z)
+        return z * w - z, z / w, z**-2, chosen, functions, z @ w, z == w, jnp.tile(z, 40).sum()
+
+    parts = np.random.default_rng(0).normal(size=(2, 2, 5, 3))
+    assert_agrees(operations, *(parts[0] + 1j * parts[1]))
+
+
+def rearranged(a, i):
+    v, rows = a[:, 0], jnp.array([2, 0, 2])
+    return {
+        "moves": [a.T, a[::-2, 1:], a.reshape(3, -1), jnp.roll(v, 2), jnp.tile(v, 2), *a.T],
+        "joins": [jnp.concatenate([a, 2 * a[:2]]), jnp.stack([v, -v], 1), *jnp.split(a, [1])],
+        "pad": lax.pad(a, 7.0, [(2, -1, 1), (0, 1, 0)]),
+        "sums": [a.sum(0), a.max(), (a > 0).all(1), a[:3].prod(0), jnp.cumsum(a, 0), a[:0].sum()],
+        "extremes": [a.argmax(0), v.argmin(), lax.cummax(v, reverse=True)],
+        "products": [a.T @ a, v @ a, jnp.einsum("ij,ij->i", a, a), jnp.outer(v, a[0])],
+        "reads": [
+            a[i],
+            a[rows + i, 1],
+            a.at[i].get(mode="fill"),
+            jnp.take_along_axis(a, i[None, None], 0),
+        ],
+        "writes": [a.at[i].set(1.0), a.at[rows + i].add(a[:3]), v.at[i].max(0.0, mode="clip")],
+        "windows": [lax.dynamic_slice(a, (i, i), (2, 2)), write_row(a, i, a[0]), a],
+        "sorts": [jnp.sort(a, 0), jnp.argsort(jnp.round(v))],
+        "interp": jnp.interp(a[0], jnp.linspace(-1, 1, len(v)), v),
+    }
+
+
+@pytest.mark.parametrize("rows", [4, 70], ids=["in-registers", "in-memory"])
+def test_array_operations_with_indices_in_and_out_of_range(rows):
+    arrays = np.random.default_rng(1).normal(size=(7, rows, 3))
+    arrays[1, 2, 0] = np.nan
+    assert_agrees(rearranged, arrays, np.array([0, 1, 3, -1, rows, -(2**40), 2**40]))
+
+
+@pytest.mark.parametrize("rows", [3, 80], ids=["in-registers", "in-memory"])
+def test_loops_and_branches_that_differ_between_members(rows):
+    def function(tape, n):
+        def step(state):
+            i, a, b = state
+            a = write_row(a, i, read_row(b, i + 1) + 1)
+            b = when_any(i % 2 == 0, lambda x: write_row(x, n, read_row(a, i) * 2), b)
+            branches = [lambda a, b: (b, a), lambda a, b: (a, b), lambda a, b: (a[::-1], b + a)]
+            return i + 1, *lax.switch((i + n) % 3, branches, a, b)
+
+        last = lax.while_loop(lambda state: state[0] < n, step, (0, tape, tape))
+        scanned = lax.scan(lambda c, x: (c / 2 + x, c), tape[0], last[1], reverse=True)
+        both = lax.cond(n > 2, lambda x: x.at[n].set(0.0), lambda x: x.at[0].mul(3.0), last[2])
+        return last, scanned, both, tape, lax.fori_loop(0, 3, lambda i, x: x + tape[i], tape[0])
+
+    assert_agrees(function, np.random.default_rng(2).normal(size=(9, rows, 2)), np.arange(9) % 7)
+
+
+def test_batches_inside_and_around_a_member():
+    def function(x, y):
+        return jax.vmap(lambda z: call_per_member(lambda: z * y + 1))(x)
+
+    xs, ys = np.arange(12.0).reshape(3, 4), np.arange(5.0)
+    inner = jax.vmap(
+        lambda x, y: call_per_member(lambda: function(x, y)), (0, None), axis_name=layouts.Kernel()
+    )
+    found = jax.jit(jax.vmap(inner, (None, 0)))(xs, ys)
+    np.testing.assert_array_equal(found, ys[:, None, None] * xs + 1)
+
+
+def random_term(rng, depth):
+    """Each operation is well conditioned or exact, so that rounding cannot grow."""
+    if not depth:
+        i, number = rng.integers(3), rng.choice(SPECIAL)
+        return (lambda y: y[i]) if rng.random() < 0.8 else (lambda y: jnp.asarray(number))
+    a, b, c = (random_term(rng, rng.integers(depth)) for _ in range(3))
+    return rng.choice(
+        [
+            lambda y: a(y) * b(y),
+            lambda y: abs(a(y)) + abs(b(y)),
+            lambda y: a(y) / (abs(b(y)) + 1),
+            lambda y: jnp.maximum(a(y), b(y)),
+            lambda y: jnp.where(a(y) > 0, b(y), c(y)),
+            lambda y: jnp.where(jnp.isnan(a(y)), b(y), -c(y)),
+            lambda y: jnp.sqrt(a(y)) * jnp.arctan(b(y)),
+            lambda y: jnp.exp(jnp.tanh(a(y))),
+            lambda y: lax.cond(a(y) < 0, b, c, y),
+            lambda y: jnp.stack([a(y), b(y), c(y)]).min(),
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(i, marks=pytest.mark.exhaustive) for i in range(1, 8))]
+)
+def test_random_terms_on_special_values(seed):
+    rng = np.random.default_rng(seed)
+    terms = [random_term(rng, 4) for _ in range(20)]
+    ys = np.where(
+        rng.random((101, 3)) < 0.4, rng.choice(SPECIAL, (101, 3)), rng.normal(size=(101, 3))
+    )
+    assert_agrees(lambda y: [term(y) for term in terms], ys)
+
+
+@pytest.mark.exhaustive
+def test_a_thousand_kernels_fit_in_one_process():
+    for k in range(1000):
+        assert in_a_kernel(lambda x, k=k: x + k)(np.ones(2))[1] == k + 1

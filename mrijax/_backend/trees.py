@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._backend.anyone import anyone
+
 T = TypeVar("T")
 
 
@@ -68,6 +70,4 @@ def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
 
 def when_any(condition: Array, update: Callable[[T], T], state: T) -> T:
     """Update the state if the condition holds. Under `vmap` it is skipped if no member asks."""
-    return while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.array(False), update(pair[1])), (condition, state)
-    )[1]
+    return when(anyone(condition), lambda: select(condition, update(state), state), state)

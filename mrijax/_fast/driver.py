@@ -199,7 +199,12 @@ def _review_solvers(
 
 
 def _run_solvers(
-    method: FastMethod, task: FastTask, goal: Array, record: Recorder | None, state: FastState, tape: Any
+    method: FastMethod,
+    task: FastTask,
+    goal: Array,
+    record: Recorder | None,
+    state: FastState,
+    tape: Any,
 ) -> tuple[FastState, Any]:
     """Step to the goal. Each solver has a loop of its own, which other members never enter."""
     running, switch, most = state.running, state.control.switch, task.budget

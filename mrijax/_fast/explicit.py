@@ -37,7 +37,9 @@ class TableSolver(FastSolver):
         """The sum of the vectors under `row`, which is row i of the weights."""
         if vectors[0].size <= _LARGEST_DENSE or self.replays:
             used = np.flatnonzero(weights.any(axis=0))
-            return combine([row[j] for j in used] or [0.0], [vectors[j] for j in used] or vectors[:1])
+            return combine(
+                [row[j] for j in used] or [0.0], [vectors[j] for j in used] or vectors[:1]
+            )
         sums = [partial(_sparse_sum, one.tolist()) for one in weights]
         return lax.switch(i, sums, vectors)
 
@@ -76,8 +78,14 @@ class Explicit(TableSolver):
             return varying(write_row(rates, i + known, found)), None
 
         first = jnp.zeros_like(x.value) if rate is None else rate
-        rows = count(np.arange(len(c) - known)), A[known:].astype(h.dtype), c[known:].astype(h.dtype)
+        rows = (
+            count(np.arange(len(c) - known)),
+            A[known:].astype(h.dtype),
+            c[known:].astype(h.dtype),
+        )
         rates = lax.scan(stage, varying(jnp.broadcast_to(first, (len(c), *first.shape))), rows)[0]
         new = x.plus(dt * _sparse_sum(table.b.tolist(), rates))
         error = dt * _sparse_sum((table.b - table.b_embedded).tolist(), rates)
-        return Trial(new, error, Work(fast_evals=len(c) - known), rates[-1] if known else None, memory)
+        return Trial(
+            new, error, Work(fast_evals=len(c) - known), rates[-1] if known else None, memory
+        )

@@ -231,7 +231,6 @@ def _renew(solver: Solver, problem: Problem, state: State, wanted: Array) -> Sta
             y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.order))
         return y, jnp.zeros_like(delay), equation.slow_slopes(t, y.value)
 
-    branch = when if solver.stepper.replays else when_any
-    y, delay, slopes = branch(wanted, renewed, (state.y, state.delay, state.slopes))
+    y, delay, slopes = when_any(wanted, renewed, (state.y, state.delay, state.slopes))
     work = state.work.plus(Work(slow_evals=wanted.astype(int) * len(slopes)))
     return state._replace(y=y, delay=delay, slopes=slopes, work=work)

@@ -100,8 +100,9 @@ def list_legs(table: CouplingTable, embedding: bool) -> list[Leg]:
 
 
 def list_columns(table: CouplingTable, parts: tuple[int, ...]) -> list[tuple[int, int]]:
-    """The (part, stage) of each slope that some leg weights, led by those of stage 0."""
+    """The (part, stage) of each slope that some leg weights, in the order of their evaluation."""
     legs = list_legs(table, embedding=True)
     used = sum(np.abs(leg.forcing).sum(axis=0) + np.abs(leg.correction) for leg in legs)
     used = np.asarray(used) + (np.arange(table.stages) == 0)[None]
-    return [(part, stage) for stage in range(table.stages) for part in parts if used[part, stage]]
+    stages = [0, *(leg.stage for leg in legs if leg.stage < table.stages)]
+    return [(part, stage) for stage in stages for part in parts if used[part, stage]]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrijax._methods.extension import extension_weights
-from mrijax._methods.legs import IMPLICIT, Leg, list_columns, list_legs
+from mrijax._methods.legs import Leg, list_columns, list_legs
 from mrijax._methods.null_rules import null_rules
 from mrijax._methods.tables import CouplingTable
 
@@ -15,10 +15,7 @@ from mrijax._methods.tables import CouplingTable
 class LegArrays(NamedTuple):
     """Each field has the axes (leg, table) in front. The last columns are the slopes at the end."""
 
-    # A leg first evaluates the slow term at the stage that the leg before it reached.
-    slope_column: Any  # (2,): where each part's slope goes; -1 if nothing uses it
-    slope_time: Any
-    follows_solve: Any  # That stage was implicit, so its equation gave the implicit part's slope.
+    column: Any  # (2,): where each part's slope at the leg's end goes; -1 if nothing uses it
     restarts: Any
     needs_fast_rate: Any  # f_fast at the leg's start is not known from an earlier leg
     start: Any
@@ -26,9 +23,9 @@ class LegArrays(NamedTuple):
     forcing: Any  # (K, columns)
     correction: Any  # (columns,)
     diagonal: Any
-    solved_column: Any  # where the slope of an implicit stage goes, or -1
     is_aside: Any  # the embedding or the extension
-    closes: Any
+    gives_solution: Any
+    extends: Any
     counts_locally: Any  # its sub-step errors enter the LASA estimate
 
 
@@ -61,11 +58,9 @@ def _rows(table: CouplingTable, parts: tuple[int, ...], embedding: bool, width: 
     place = {column: index for index, column in enumerate(columns)}
     spare = width - len(columns)
     rows, needs = [], _fast_rate_needs(legs, table.stages)
-    for before, leg, counts in zip([None, *legs], legs, counts_locally, strict=False):
+    for leg, counts in zip(legs, counts_locally, strict=True):
         row = LegArrays(
-            slope_column=[place.get((p, before.stage), -1) if before else -1 for p in (0, 1)],
-            slope_time=before.end if before else 0,
-            follows_solve=bool(before and before.diagonal),
+            column=[place.get((p, leg.stage), -1) for p in (0, 1)],
             restarts=leg.restarts,
             needs_fast_rate=next(needs),
             start=leg.start,
@@ -73,9 +68,9 @@ def _rows(table: CouplingTable, parts: tuple[int, ...], embedding: bool, width: 
             forcing=np.pad(leg.forcing[:, part, stage], ((0, 0), (0, spare))),
             correction=np.pad(leg.correction[part, stage], (0, spare)),
             diagonal=leg.diagonal,
-            solved_column=place.get((IMPLICIT, leg.stage), -1),
             is_aside=leg.stage == table.stages,
-            closes=False,
+            gives_solution=leg is legs[-1],
+            extends=False,
             counts_locally=counts,
         )
         rows.append(row)
@@ -83,17 +78,9 @@ def _rows(table: CouplingTable, parts: tuple[int, ...], embedding: bool, width: 
 
 
 def _idle(width: int) -> LegArrays:
-    nothing = np.zeros((1, width)), np.zeros(width)
-    return LegArrays([-1, -1], 0, False, False, False, 0, 0, *nothing, 0, -1, False, False, False)
-
-
-def _closing(table: CouplingTable, parts: tuple[int, ...], extends: bool, width: int) -> LegArrays:
-    ends = {part: width - len(parts) + index for index, part in enumerate(parts)}
-    leg = _idle(width)._replace(slope_column=[ends.get(p, -1) for p in (0, 1)], slope_time=1)
-    if extends:
-        forcing = _widen(extension_weights(table, parts), len(parts), width)
-        leg = leg._replace(restarts=True, forcing=forcing, is_aside=True)
-    return leg._replace(closes=True)
+    return LegArrays(
+        [-1, -1], False, False, 0, 0, np.zeros((1, width)), np.zeros(width), 0, *[False] * 4
+    )
 
 
 @lru_cache(maxsize=64)
@@ -106,17 +93,23 @@ def stack_legs(
 ) -> LegArrays:
     """The legs for an equation with these parts of the slow term.
 
-    With `closes`, one more leg evaluates the slope at the end. With `extends`, that leg also holds
-    the forcing of the continuous extension.
+    With `closes`, the slope at the solution has columns. With `extends`, one more leg holds the
+    forcing of the continuous extension.
     """
     width = _width(tables, parts)
     lists = [_rows(table, parts, embedding, width) for table in tables]
     longest = max(map(len, lists))
     for table, rows in zip(tables, lists, strict=True):
         # Idle legs go where the tables' evaluations of the slow term stay side by side.
-        quiet = len(rows) - (rows[-1].slope_column == [-1, -1])
-        rows[quiet:quiet] = [_idle(width)] * (longest - len(rows))
-        rows += [_closing(table, parts, extends, width)] * closes
+        last = len(rows) - 1 - embedding
+        rows[last:last] = [_idle(width)] * (longest - len(rows))
+        if closes:
+            ends = {part: width - len(parts) + index for index, part in enumerate(parts)}
+            rows[-1] = rows[-1]._replace(column=[ends.get(p, -1) for p in (0, 1)])
+        if extends:
+            forcing = _widen(extension_weights(table, parts), len(parts), width)
+            flags = {"restarts": True, "is_aside": True, "extends": True}
+            rows.append(_idle(width)._replace(forcing=forcing, **flags))
     terms = max(len(row.forcing) for rows in lists for row in rows)
 
     def padded(row: LegArrays) -> LegArrays:
@@ -127,7 +120,10 @@ def stack_legs(
         kind = bool if values.dtype == bool else np.int32 if field.endswith("column") else float
         return values.astype(kind).swapaxes(0, 1)
 
-    return LegArrays._make(map(stacked, LegArrays._fields))
+    legs = LegArrays._make(map(stacked, LegArrays._fields))
+    shared = legs.column.max(axis=1, keepdims=True)
+    assert ((legs.column == shared) | (legs.column < 0)).all()
+    return legs
 
 
 @lru_cache(maxsize=64)

@@ -1,8 +1,8 @@
 """One slow step of any family, as a rolled loop over its legs.
 
-`_methods/legs.py` gives the formula of a leg. The last leg closes the step: it evaluates the slow
-term at the solution, and follows the continuous extension for an observer. Being a leg like the
-others, it adds no copy of f or of the fast solvers to the program.
+`_methods/legs.py` gives the formula of a leg. After the solution, one more leg may follow the
+continuous extension for an observer. Being a leg like the others, it adds no copy of the fast
+solvers to the program.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import count, select, varying, when, when_any, write_row
+from mrijax._backend.member import call_per_member
+from mrijax._backend.trees import count, read_row, select, varying, when, when_any, write_row
 from mrijax._fast import driver
 from mrijax._fast.arithmetic import Sum, combine
 from mrijax._fast.contract import Fault, Interval, Work, fault_if
@@ -42,7 +43,7 @@ class SlowTask(NamedTuple):
     tolerance: Array  # of adaptive fast steps, as a share of the slow one
     budget: Array  # of attempts in each fast solve
     wanted: Array  # False for a member that only keeps its batch company
-    # The last leg runs if `approve(slow_error, fast_error)`. Without `approve` there is none.
+    # If `approve(slow_error, fast_error)`, the slope at the end and the extension follow.
     approve: Callable[[Array, Array], Array] | None = None
     needs_end_slope: Any = True
     end_time: Array | None = None  # at which to evaluate that
@@ -54,7 +55,7 @@ class Stages(NamedTuple):
 
     stage: Sum  # the last one reached, and in the end the solution
     rate: Array | None  # f_fast there, if the fast method carries it
-    aside: Sum  # the embedded solution; after the last leg, where the extension ended
+    aside: Sum  # the embedded solution; after the extension, where that ended
     slopes: Array  # a row for each column of the legs, then the end's, then a spare one
     fast: FastControl
     factors: Any  # of the implicit part
@@ -69,7 +70,7 @@ class Stages(NamedTuple):
     rows: Any
 
     def end_slopes(self, parts: int) -> tuple[Array, ...]:
-        """Each part of the slow term at the solution, if the last leg evaluated it."""
+        """Each part of the slow term at the solution, if it was evaluated."""
         return tuple(self.slopes[-1 - parts : -1])
 
 
@@ -142,20 +143,13 @@ class Stepper:
             *(saved, search, rows),
         )
 
-        def run_leg(now: Stages, leg: LegArrays) -> tuple[Stages, None]:
-            if closes:
-                before = {name: getattr(now, name) for name in _VERDICT}
-                estimate = partial(self._estimate, task, coarse, now)
-                now = now._replace(**when(leg.closes[0], estimate, before))
-            return varying(self._leg(task, legs, rate, now, leg)), None
-
         rolled = jax.tree.map(lambda x: x.astype(size.dtype) if x.dtype == float else x, legs)
-        last, _ = lax.scan(run_leg, varying(first), rolled)
-        last = last if closes else last._replace(**self._estimate(task, coarse, last))
+        run_leg = partial(self._leg, task, rolled, rate, coarse)
+        last, _ = lax.scan(run_leg, varying(first), count(np.arange(len(legs.start))))
         return last._replace(fast=last.fast._replace(h=last.fast.h * size))
 
     def _estimate(self, task: SlowTask, coarse: Stages | None, now: Stages) -> dict[str, Array]:
-        """Once the solution is known: its errors, and whether to close the step."""
+        """Once the solution is known: its errors, and whether to go on with it."""
         norm, stage, fast_error, fault = task.equation.norm, now.stage, now.fast_error, now.fault
         # The paper weighs errors by the state at the start of the step.
         sizes = (task.y.value,) if task.ratio is not None else (task.y.value, stage.value)
@@ -174,11 +168,54 @@ class Stepper:
         return dict(zip(_VERDICT, (approved, slow_error, fast_error, fault), strict=True))
 
     def _leg(
-        self, task: SlowTask, legs: LegArrays, first_rate: Any, now: Stages, choices: LegArrays
+        self, task: SlowTask, legs: LegArrays, rate: Any, coarse: Any, now: Stages, index: Array
+    ) -> tuple[Stages, None]:
+        """Reach the leg's stage, and evaluate the slow term there."""
+
+        def reach() -> tuple[Stages, Array, list[tuple[Array, Array]]]:
+            choices = read_row(legs, index)
+            leg = jax.tree.map(
+                lambda x: x[0] if len(x) == 1 else lax.select_n(task.table, *x), choices
+            )
+            new = self._advance(task, legs, rate, now, leg)
+            before = {name: getattr(new, name) for name in _VERDICT}
+            estimate = partial(self._estimate, task, coarse, new)
+            new = new._replace(**when(choices.gives_solution[0], estimate, before))
+            t = task.interval.time(leg.end)
+            if task.end_time is not None:
+                t = jnp.where(leg.gives_solution, task.end_time, t)
+            wanted = task.wanted & (~leg.gives_solution | (new.approved & task.needs_end_slope))
+            needs = []
+            for part in task.equation.slow_terms:
+                here = self._evaluates(part, leg) & wanted
+                # Tables that take turns agree on the column, so a batch writes its rows as one.
+                column = jnp.where(
+                    self._evaluates(part, choices), choices.column[:, part], -1
+                ).max()
+                needs.append((here, jnp.where(column < 0, len(now.slopes) - 1, column)))
+                new = new._replace(work=new.work.plus(Work(slow_evals=count(here))))
+            return new if legs.diagonal.any() else new._replace(slopes=None), t, needs
+
+        # As one call, XLA can compile this as a whole even where it cannot the slow term.
+        new, t, needs = reach() if self.replays or legs.diagonal.any() else call_per_member(reach)
+        slopes = now.slopes if new.slopes is None else new.slopes
+        for (part, term), (here, row) in zip(task.equation.slow_terms.items(), needs, strict=True):
+            if self._evaluates(part, legs).any():
+                # A checkpoint, or reverse mode would keep a copy of the term's weights for each leg.
+                evaluate = _evaluate_again if self.replays else _evaluate
+                slopes = write_row(slopes, row, evaluate(term, here, t, new.stage.value))
+        return varying(new._replace(slopes=slopes)), None
+
+    def _evaluates(self, part: int, leg: LegArrays) -> Any:
+        """An implicit stage's own equation gives its slope, unless that is solved only roughly."""
+        is_free = part == IMPLICIT and self.newton is not None and not self.newton.fixed
+        return (leg.column[..., part] >= 0) & (
+            (leg.diagonal == 0) | leg.gives_solution | (not is_free)
+        )
+
+    def _advance(
+        self, task: SlowTask, legs: LegArrays, first_rate: Any, now: Stages, leg: LegArrays
     ) -> Stages:
-        """Evaluate the slow term at the last stage, solve the fast problem, and correct it."""
-        leg = jax.tree.map(lambda x: x[0] if len(x) == 1 else lax.select_n(task.table, *x), choices)
-        now = self._evaluate_slow(task, legs, choices, leg, now)
         new = now
         if legs.restarts.any():
             stage, rate = select(leg.restarts, (task.y, first_rate), (now.stage, now.rate))
@@ -201,42 +238,17 @@ class Stepper:
         aside = new._replace(aside=new.stage, stage=now.stage, rate=now.rate)
         return select(leg.is_aside, aside, new)
 
-    def _evaluate_slow(
-        self, task: SlowTask, legs: LegArrays, choices: LegArrays, leg: LegArrays, now: Stages
-    ) -> Stages:
-        t, wanted = task.interval.time(leg.slope_time), jnp.array(True)
-        if task.approve is not None:
-            wanted = ~leg.closes | (now.approved & task.needs_end_slope)
-            t = t if task.end_time is None else jnp.where(leg.closes, task.end_time, t)
-        for part, term in task.equation.slow_terms.items():
-            is_free = part == IMPLICIT and self.newton is not None and not self.newton.fixed
-            in_any_leg, in_any_table, here = (
-                (x.slope_column[..., part] >= 0) & ~(x.follows_solve & is_free)
-                for x in (legs, choices, leg)
-            )
-            if not np.any(in_any_leg):
-                continue
-            here, y = here & wanted, now.stage.value
-            if self.replays:
-                slope = _evaluate_reversibly(term, in_any_table.any(), here, t, y)
-            else:
-                slope = when_any(here & task.wanted, lambda _, f=term: f(t, y), jnp.zeros_like(y))  # noqa: B023
-            row = jnp.where(here, leg.slope_column[part], len(now.slopes) - 1)
-            work = now.work.plus(Work(slow_evals=count(here)))
-            now = now._replace(slopes=write_row(now.slopes, row, slope), work=work)
-        return now
-
     def _solve_leg(self, task: SlowTask, now: Stages, leg: LegArrays) -> Stages:
         term, slopes, y = task.equation.fast, list(now.slopes[:-1]), now.stage
         problem = forced_problem(term, task.interval, leg.start, y.value, leg.forcing, slopes)
         sizes = task.ratio, task.tolerance, task.budget, term.moved.take(task.y.value)
         fast_task = FastTask(problem, leg.end, *sizes)
-        wanted = task.wanted & (now.fault == 0) & (~leg.closes | now.approved)
+        wanted = task.wanted & (now.fault == 0) & (~leg.extends | now.approved)
         if task.observer is not None:
-            observer = task.observer.only_if(leg.closes)
+            observer = task.observer.only_if(leg.extends)
             fast_task = fast_task._replace(
-                end=jnp.where(leg.closes, observer.until, leg.end),
-                budget=jnp.where(leg.closes, observer.budget, task.budget),
+                end=jnp.where(leg.extends, observer.until, leg.end),
+                budget=jnp.where(leg.extends, observer.budget, task.budget),
                 whole=whole_state(problem, y.value, leg.forcing, slopes),
                 observer=observer,
             )
@@ -273,7 +285,7 @@ class Stepper:
         t = task.interval.time(leg.end)
         root = self.newton.solve(*functions, t, base, gamma, guess, now.factors, wanted)
         # The stage's own equation gives its slope for free, and damps Newton's error.
-        row = jnp.where(leg.solved_column >= 0, leg.solved_column, len(now.slopes) - 1)
+        row = jnp.where(leg.column[IMPLICIT] >= 0, leg.column[IMPLICIT], len(now.slopes) - 1)
         return now._replace(
             stage=now.stage.plus(root.z - base),
             slopes=write_row(now.slopes, row, (root.z - base) / gamma),
@@ -283,9 +295,8 @@ class Stepper:
         )
 
 
-# Without the checkpoint, reverse mode would keep a copy of the term's weights for every leg.
-@partial(jax.checkpoint, policy=jax.checkpoint_policies.dots_saveable)
-def _evaluate_reversibly(term: Any, anyone: Array, needed: Array, t: Array, y: Array) -> Array:
-    """`anyone` is the same for a whole batch, so the batch skips a leg that no table evaluates."""
-    none = jnp.zeros_like(y)
-    return when(anyone, lambda: when(needed, lambda: term(t, y), none), none)
+def _evaluate(term: Any, needed: Array, t: Array, y: Array) -> Array:
+    return when_any(needed, lambda _: term(t, y), jnp.zeros_like(y))
+
+
+_evaluate_again = jax.checkpoint(_evaluate, policy=jax.checkpoint_policies.dots_saveable)

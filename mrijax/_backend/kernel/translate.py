@@ -29,7 +29,15 @@ from mrijax._backend.kernel.instructions import TYPES, Unsupported
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
 _RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
 _IDENTITIES = frozenset(
-    ("copy", "mrijax_relabel", "name", "optimization_barrier", "pvary", "stop_gradient")
+    (
+        "copy",
+        "mrijax_anyone",
+        "mrijax_relabel",
+        "name",
+        "optimization_barrier",
+        "pvary",
+        "stop_gradient",
+    )
 )
 _CALLS = frozenset(
     (

@@ -45,6 +45,8 @@ class Loop(NamedTuple):
     constants: int
     states: int
     refill: bool  # the second leaf of the state is then the work expected to be left
+    # In a group on a CPU, the members stay together. One by one, each would copy its buffers.
+    large_buffers: bool = False
 
 
 def run_loop(body: Program, loop: Loop) -> Program:

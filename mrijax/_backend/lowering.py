@@ -76,7 +76,7 @@ def _lay_out(
                 run = _together(program, loop, axis, name)
             else:
                 run = layouts.together(run, axis.batched, name)
-        elif depth == 0 and _runs_in_groups(program, axis):
+        elif depth == 0 and (_runs_in_groups(program, axis) or (loop and loop.large_buffers)):
             vectorised = True
             run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, GROUP_SIZE)
         else:
@@ -115,6 +115,7 @@ def _lower(
 def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
     program, loop, axes = (parameters[key] for key in ("program", "loop", "axes"))
     free = _may_be_a_kernel(context, axes) and not any(axis.lockstep for axis in axes)
+    free &= not (loop and loop.large_buffers)
     if free and suits_a_kernel(program.jaxpr, repeated=loop is not None):
         # Not `Unsupported` alone: a form of an operation that is new to us must not fail a solve.
         with suppress(Exception):

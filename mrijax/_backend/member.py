@@ -77,9 +77,10 @@ def loop_per_member(
     state: State,
     buffers: Buffers,
     refill: bool = False,
+    large_buffers: bool = False,
 ) -> tuple[State, Buffers]:
     """Advance for as long as the state's first leaf is true. See `Loop` for the rules."""
-    loop = Loop(0, len(jax.tree.leaves(state)), refill)
+    loop = Loop(0, len(jax.tree.leaves(state)), refill, large_buffers)
     return _bind(lambda *now: varying(advance(*now)), varying((state, buffers)), loop=loop)
 
 

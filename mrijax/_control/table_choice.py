@@ -14,7 +14,7 @@ from mrijax._backend.trees import count
 from mrijax._methods.legs import EXPLICIT, list_columns
 from mrijax._methods.tables import CouplingTable
 
-_FIRST_WAIT, _LONGEST_WAIT = 4, 64  # steps
+_FIRST_WAIT, _ROUNDEST, _LONGEST_WAIT = 4, 16, 64  # steps; all are powers of 2
 _MARGIN = 1.15  # An estimate is noisy, so a newcomer must win by this.
 _SETTLED = 0.02  # Below this error a step was held by something else, and tells little.
 
@@ -42,7 +42,7 @@ def evaluations(table: CouplingTable) -> int:
 
 
 def review(
-    choice: TableChoice, pace: Array, error: Array, accepted: Array, sound: Array
+    choice: TableChoice, attempts: Array, pace: Array, error: Array, accepted: Array, sound: Array
 ) -> tuple[TableChoice, Array]:
     """The choice after an attempt, and whether that was a failed trial, for the controller to forget."""
     wins = choice.on_trial & sound & (pace > _MARGIN * choice.pace)
@@ -50,8 +50,10 @@ def review(
     informs = ~choice.on_trial & accepted & (error > _SETTLED)
     mean = jnp.where(choice.pace > 0, jnp.sqrt(choice.pace) * jnp.sqrt(pace), pace)
     countdown = choice.countdown - count(informs)
-    tries = informs & (countdown <= 0)
-    wait = jnp.where(fails, jnp.minimum(3 * choice.wait, _LONGEST_WAIT), choice.wait)
+    # Trials fall on round counts, so that members in step with each other have theirs together.
+    is_round = (attempts & (jnp.minimum(choice.wait, _ROUNDEST) - 1)) == 0
+    tries = informs & (2 * countdown <= choice.wait) & is_round
+    wait = jnp.where(fails, jnp.minimum(4 * choice.wait, _LONGEST_WAIT), choice.wait)
     return TableChoice(
         table=jnp.where(tries | fails, 1 - choice.table, choice.table),
         used=jnp.where(wins, 3, choice.used),

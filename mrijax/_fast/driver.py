@@ -22,6 +22,7 @@ from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Tr
 from mrijax._fast.switching import Switch
 
 _ERROR_FLOOR = 1e-6  # Fish and Reynolds floor the estimate of every sub-cycle here.
+_MANY_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -171,8 +172,15 @@ def solve_fast(
             now = _review_solvers(method, task, old, now, running)
         return now._replace(running=running & _has_more(task, now.tau, now.saved)), (rows, tape)
 
-    state, (rows, tape) = loop_per_member(segment, state, (rows, tape))
+    state, (rows, tape) = loop_per_member(
+        segment, state, (rows, tape), large_buffers=has_many_rows(rows)
+    )
     return state, rows, tape
+
+
+def has_many_rows(rows: Any) -> bool:
+    """Whether the saves are too many to copy in every leg."""
+    return isinstance(rows, jax.Array) and len(rows) > _MANY_ROWS
 
 
 def _review_solvers(

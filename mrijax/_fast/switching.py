@@ -16,7 +16,7 @@ from mrijax._fast.stiffness import POWER_ITERATIONS, spectral_radius
 
 LOW, HIGH, STIFF = range(3)
 _TRIAL, _SHORTEST_WAIT, _LONGEST_WAIT = 6, 10, 320  # attempts
-_STABILITY_LIMIT = 3.0  # of h times the spectral radius, for the explicit pairs
+_STABILITY_LIMITS = (3.3, 5.1, jnp.inf)  # of h times the spectral radius
 # Beyond this an explicit pair loses order on a mode that decays, well before it is unstable.
 _ORDER_LIMIT = 0.5
 _MANY_STEPS, _FEW_STEPS = 2.8, 1.4  # to a fast solve
@@ -82,7 +82,7 @@ def review(
     unknown = jnp.zeros_like(cost), jnp.array(False)
     radius, decays = when_any(measures, lambda _: spectral_radius(problem, tau, x, rate), unknown)
     reach = radius * switch.covered / attempts
-    unstable = reach > 0.75 * _STABILITY_LIMIT
+    unstable = reach > 0.7 * _of_solver(_STABILITY_LIMITS, solver, x.dtype)
     stiff = unstable | (decays & (reach > _ORDER_LIMIT))
     other_pair = jnp.where(
         solver == LOW,
@@ -92,7 +92,7 @@ def review(
     gives_way = (switch.rival == STIFF) & (other_pair != solver) & ~unstable
     candidate = jnp.where(
         solver == STIFF,
-        count(jnp.where(reach * costs[LOW] < _STABILITY_LIMIT * own, LOW, STIFF)),
+        count(jnp.where(reach * costs[LOW] < _STABILITY_LIMITS[LOW] * own, LOW, STIFF)),
         jnp.where(stiff & ~gives_way, STIFF, other_pair),
     )
 

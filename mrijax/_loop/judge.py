@@ -76,7 +76,14 @@ def judge(
     verdict = select(fault == 0, (proposal, control), (cut, state.control))
     if len(solver.stepper.tables) > 1:
         pace = _pace(solver, state, step, stages)
-        choice, undone = table_choice.review(choice, pace, stages.slow_error, accepted, fault == 0)
+        choice, undone = table_choice.review(
+            choice,
+            state.steps + state.rejected_steps + 1,
+            pace,
+            stages.slow_error,
+            accepted,
+            fault == 0,
+        )
         verdict = select(undone, (state.proposal, state.control), verdict)
     fast = stages.fast._replace(h=jnp.where(fault == 0, stages.fast.h, state.fast.h))
     new = state._replace(blind=blind, choice=choice, fast=fast, factors=stages.factors)

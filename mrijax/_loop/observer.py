@@ -10,6 +10,7 @@ from jax import Array
 from mrijax._backend.member import loop_per_member
 from mrijax._backend.trees import read_row
 from mrijax._fast.arithmetic import Sum
+from mrijax._fast.driver import has_many_rows
 from mrijax._loop import events, rows
 from mrijax._loop.events import Events, EventSearch
 from mrijax._loop.grid import TimeGrid
@@ -48,7 +49,11 @@ class Observer:
         def once(now: Array, ys: Any) -> tuple[Array, Any]:
             return jnp.array(False), rows.write(ys, index, whole(tau, x), now)
 
-        return None if ys is None else loop_per_member(once, wanted, ys)[1]
+        return (
+            None
+            if ys is None
+            else loop_per_member(once, wanted, ys, large_buffers=has_many_rows(ys))[1]
+        )
 
     def limit(self, search: EventSearch, tau: Array, end: Array) -> Array:
         """Where the next fast step ends, given where it would."""

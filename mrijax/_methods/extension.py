@@ -72,8 +72,10 @@ def accurate_columns(table: CouplingTable, parts: tuple[int, ...], part: int) ->
 
 def extension_weights(table: CouplingTable, parts: tuple[int, ...]) -> np.ndarray:
     """Coefficients of tau^k, shape (K, columns + parts); the slopes at the end come last."""
-    conditions = order_conditions(slow_method(table)[list(parts)], table.order)
-    weights = np.zeros((table.order, len(list_columns(table, parts)) + len(parts)))
+    # Beyond order 4, the embedding's is enough, and a further term would cost in every leg.
+    order = min(table.order, max(table.embedded_order or table.order, 4))
+    conditions = order_conditions(slow_method(table)[list(parts)], order)
+    weights = np.zeros((order, len(list_columns(table, parts)) + len(parts)))
     for part in parts:
         chosen = accurate_columns(table, parts, part)
         stages = list(chosen.values())

@@ -21,6 +21,7 @@ class LegArrays(NamedTuple):
     start: Any
     end: Any
     forcing: Any  # (K, columns)
+    weighted: Any  # the columns that the forcing weighs, padded with others
     correction: Any  # (columns,)
     diagonal: Any
     is_aside: Any  # the embedding or the extension
@@ -66,6 +67,7 @@ def _rows(table: CouplingTable, parts: tuple[int, ...], embedding: bool, width: 
             start=leg.start,
             end=leg.end,
             forcing=np.pad(leg.forcing[:, part, stage], ((0, 0), (0, spare))),
+            weighted=None,
             correction=np.pad(leg.correction[part, stage], (0, spare)),
             diagonal=leg.diagonal,
             is_aside=leg.stage == table.stages,
@@ -78,9 +80,8 @@ def _rows(table: CouplingTable, parts: tuple[int, ...], embedding: bool, width: 
 
 
 def _idle(width: int) -> LegArrays:
-    return LegArrays(
-        [-1, -1], False, False, 0, 0, np.zeros((1, width)), np.zeros(width), 0, *[False] * 4
-    )
+    weights = np.zeros((1, width)), None, np.zeros(width)
+    return LegArrays([-1, -1], False, False, 0, 0, *weights, 0, False, False, False, False)
 
 
 @lru_cache(maxsize=64)
@@ -112,12 +113,18 @@ def stack_legs(
             rows.append(_idle(width)._replace(forcing=forcing, **flags))
     terms = max(len(row.forcing) for rows in lists for row in rows)
 
+    most = max(row.forcing.any(axis=0).sum() for rows in lists for row in rows)
+
     def padded(row: LegArrays) -> LegArrays:
-        return row._replace(forcing=np.pad(row.forcing, ((0, terms - len(row.forcing)), (0, 0))))
+        forcing = np.pad(row.forcing, ((0, terms - len(row.forcing)), (0, 0)))
+        weighted = np.argsort(~forcing.any(axis=0), kind="stable")[:most]
+        return row._replace(forcing=forcing, weighted=weighted)
 
     def stacked(field: str) -> np.ndarray:
         values = np.array([[getattr(padded(row), field) for row in rows] for rows in lists])
-        kind = bool if values.dtype == bool else np.int32 if field.endswith("column") else float
+        kind = (
+            bool if values.dtype == bool else np.int32 if field in ("column", "weighted") else float
+        )
         return values.astype(kind).swapaxes(0, 1)
 
     legs = LegArrays._make(map(stacked, LegArrays._fields))

@@ -28,6 +28,7 @@ from mrijax._methods.tables import CouplingTable
 from mrijax._slow.equation import Equation
 from mrijax._slow.forcing import forced_problem, state_after, whole_state
 
+_SMALL_STATE = 64  # Beyond this it pays to pick out the few slopes that a leg weighs.
 _VERDICT = ("approved", "slow_error", "fast_error", "fault")
 
 
@@ -197,7 +198,8 @@ class Stepper:
             return new if legs.diagonal.any() else new._replace(slopes=None), t, needs
 
         # As one call, XLA can compile this as a whole even where it cannot the slow term.
-        new, t, needs = reach() if self.replays or legs.diagonal.any() else call_per_member(reach)
+        inline = self.replays or legs.diagonal.any() or driver.has_many_rows(now.rows)
+        new, t, needs = reach() if inline else call_per_member(reach)
         slopes = now.slopes if new.slopes is None else new.slopes
         for (part, term), (here, row) in zip(task.equation.slow_terms.items(), needs, strict=True):
             if self._evaluates(part, legs).any():
@@ -240,6 +242,11 @@ class Stepper:
 
     def _solve_leg(self, task: SlowTask, now: Stages, leg: LegArrays) -> Stages:
         term, slopes, y = task.equation.fast, list(now.slopes[:-1]), now.stage
+        if y.value.size > _SMALL_STATE and 3 * len(leg.weighted) < 2 * len(slopes):
+            slopes = [read_row(now.slopes, column) for column in leg.weighted]
+            leg = leg._replace(
+                forcing=jnp.stack([read_row(leg.forcing.T, j) for j in leg.weighted], 1)
+            )
         problem = forced_problem(term, task.interval, leg.start, y.value, leg.forcing, slopes)
         sizes = task.ratio, task.tolerance, task.budget, term.moved.take(task.y.value)
         fast_task = FastTask(problem, leg.end, *sizes)

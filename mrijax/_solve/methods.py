@@ -49,6 +49,7 @@ LOW_ORDER, HIGH_ORDER, STIFF, STIFF_IF_LARGE = (
 _LARGEST_BLOCK, _MOST_JACOBIAN_ENTRIES = 256, 2**24
 # Rough costs in flops: of the arithmetic around an evaluation for each entry, and of its overhead.
 _PER_FAST_ENTRY, _PER_SLOW_ENTRY, _OVERHEAD = 14.0, 30.0, 20.0
+_CHEAP_SLOW_TERM = 1000.0
 
 
 class Assembly:
@@ -96,18 +97,13 @@ class Assembly:
             term, method = self._nested(f_fast)
         else:
             term, method = self._innermost(f_fast, named, sub_cycles)
-        tables = (named,)
+        tables: tuple[CouplingTable, ...] = (named,)
+        slow_cost = sum(map(cost, present)) + _PER_SLOW_ENTRY * self.y.size + _OVERHEAD
         if table is None and not sub_cycles and embedding and term.inner is None:
-            exact = isinstance(method.solvers[0], Exponential)
-            tables = tuple(map(coupling_table, TABLES_IF_EXACT if exact else TABLES))
+            tables = tuple(map(coupling_table, _table_names(method, slow_cost)))
         guarded = [None if one is None else self._guard(one, self.mask) for one in terms]
-        equation = Equation(*guarded, term, self.norm, preconditioner)
-        stepper = Stepper(tables, method, newton, strategy(fast_error), embedding)
-        return (
-            equation,
-            stepper,
-            sum(map(cost, present)) + _PER_SLOW_ENTRY * self.y.size + _OVERHEAD,
-        )
+        equation = Equation(guarded[0], guarded[1], term, self.norm, preconditioner)
+        return equation, Stepper(tables, method, newton, strategy(fast_error), embedding), slow_cost
 
     def _trace(self, f: Any, name: str) -> Hoisted:
         return trace_term(f, name, self.given, self.layout, self.y)
@@ -189,6 +185,13 @@ class Assembly:
             return (Exponential(),)
         names = LOW_ORDER, HIGH_ORDER, STIFF_IF_LARGE if term.blocks is None else STIFF
         return tuple(_direct_solver(butcher_table(name), shares_rate=True) for name in names)
+
+
+def _table_names(method: FastMethod, slow_cost: float) -> tuple[str, ...]:
+    if not isinstance(method.solvers[0], Exponential):
+        return TABLES
+    # MERK54 lengthens the loop over legs for both tables, which a cheap slow term cannot repay.
+    return TABLES_IF_EXACT if slow_cost > _CHEAP_SLOW_TERM else TABLES_IF_EXACT[:1]
 
 
 def _guarded(term: Hoisted, masks: tuple[Array, ...], t: Array, *states: Array) -> Array:

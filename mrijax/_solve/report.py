@@ -12,7 +12,8 @@ from mrijax._solve.records import method_names
 
 _X64 = 'a float64 `y0` with `jax.config.update("jax_enable_x64", True)`'
 _ADVICE = {
-    Status.MAX_STEPS: "The slow steps were too short to reach the end. If the slow term is stiff, "
+    Status.MAX_STEPS: "The slow steps were too short to reach the end within `max_steps`. If the "
+    "slow term is stiff, "
     'move the stiff part to `f_fast`, or use an implicit `method` such as "ESDIRK46a". If it '
     "oscillates quickly, move that part to `f_fast`. If `t_final` is not far from the end, raise "
     "`max_steps` or loosen the tolerances.",

@@ -15,6 +15,8 @@ import mrijax
 from mrijax.problems import kpr
 from tests.on_devices import RATES, run
 
+exhaustive = pytest.mark.exhaustive
+
 
 def start(*arguments):
     command = [sys.executable, "-m", "tests.on_devices", *map(str, arguments)]
@@ -73,3 +75,19 @@ def test_the_batched_solve_lowers_for_accelerators(options, gradient):
     text = jax.export.export(batched, platforms=["cuda", "tpu"])(starts).mlir_module()
     assert "stablehlo.while" in text and "tensor<1000x2xf32>" in text
     assert not re.search(r"@\w*callback|xla_cpu|stablehlo\.(all_|collective|send|recv)", text)
+
+
+@pytest.mark.parametrize(
+    "checks",
+    [
+        "explicit_axes export two_mesh_axes",
+        pytest.param("automatic_axes ensembles_on_explicit_axes committed_input", marks=exhaustive),
+        pytest.param("gradient_on_explicit_axes gradient_of_a_closure", marks=exhaustive),
+        pytest.param("gmres verified every_feature_traces", marks=exhaustive),
+    ],
+)
+def test_meshes_of_the_callers(checks):
+    command = [sys.executable, "-m", "tests.on_meshes", *checks.split()]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    child = subprocess.run(command, capture_output=True, text=True, timeout=500, env=environment)
+    assert (child.returncode, child.stdout.split()) == (0, checks.split()), child.stderr

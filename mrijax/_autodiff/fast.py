@@ -15,7 +15,7 @@ from jax.custom_derivatives import custom_vjp_primal_tree_values, zero_from_prim
 from mrijax._autodiff.probe import along, is_symbolic_zero, unprobed, without_probe
 from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
 from mrijax._backend.derivatives import Mask, pick, put
-from mrijax._backend.trees import is_float, read_row, when_any
+from mrijax._backend.trees import is_float, read_row, varying, when_any
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
 from mrijax._loop.rows import Projection
@@ -80,7 +80,7 @@ def _record(
 def _solve(method: FastMethod, inputs: Any, fixed: Any, weights: Any) -> tuple[FastState, Array]:
     # The probe's rule always takes the place of this, so only the types matter.
     state = _assemble(inputs, fixed)[1]
-    return state, jnp.zeros_like(state.tau)
+    return varying((state, jnp.zeros_like(state.tau)))
 
 
 def _solve_with_probe(method: FastMethod, primals: Any, tangents: Any) -> Any:

@@ -13,7 +13,7 @@ from mrijax._autodiff.probe import along, unprobed
 from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
 from mrijax._backend.derivatives import Mask, pick, put
 from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count, select
+from mrijax._backend.trees import count, select, varying
 from mrijax._linear.newton import Factorisation
 from mrijax._loop.advance import advance, retake
 from mrijax._loop.rows import Projection
@@ -117,10 +117,10 @@ def pull_back(
 
         def replay(chosen: list[Array], point: Any) -> Any:
             moved = structure.unflatten(put(leaves, wanted, chosen))
-            return with_probe(turn, moved, point, lax.stop_gradient(of_point))[2]
+            return varying(with_probe(turn, moved, point, lax.stop_gradient(of_point))[2])
 
         pull = jax.vjp(replay, pick(leaves, wanted), _point(state))[1]
-        more, of_point = pull((carried[1], zero + 1))
+        more, of_point = pull(varying((carried[1], zero + 1)))
         return select(
             runs, (jax.tree.map(jnp.add, carried[0], more), of_point), carried
         ), state.move
@@ -134,9 +134,10 @@ def pull_back(
 
     def first_point(*chosen: Array) -> Any:
         moved = unprobed(structure.unflatten(put(leaves, wanted, chosen)))
-        return _point(start(solver, moved._replace(first_step=blank.proposal.step), moves_start))
+        moved = moved._replace(first_step=blank.proposal.step)
+        return varying(_point(start(solver, moved, moves_start)))
 
     of_first = of_point[0] + jnp.where(blank.saved > 0, of_ys[0], 0), *of_point[1:]
-    more = jax.vjp(first_point, *pick(leaves, wanted))[1](of_first)
+    more = jax.vjp(first_point, *pick(leaves, wanted))[1](varying(of_first))
     # Where nothing is asked of a member, its NaN must not reach a parameter that others share.
     return [jnp.where(saves_that_matter > 0, a + b, 0) for a, b in zip(found, more, strict=True)]

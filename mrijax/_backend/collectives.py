@@ -65,11 +65,11 @@ def on_each_device(function: Callable[..., T], *trees: Any) -> T:
     if not mesh.manual_axes:
         return function(*trees)
     closed, shapes = jax.make_jaxpr(lambda: function(*varying(trees)), return_shape=True)()
-    given = [_varying_axes(jax.typeof(x)) for x in closed.consts]
+    given = [varying_axes(jax.typeof(x)) for x in closed.consts]
     differing = frozenset(axis_names(closed.jaxpr)).union(*given)
 
     def narrowed(x: Any) -> Any:
-        axes = _varying_axes(jax.typeof(x))
+        axes = varying_axes(jax.typeof(x))
         if axes <= differing:
             return x
         # The devices along the other axes hold copies, whose gradients will be summed.
@@ -97,7 +97,7 @@ def vary_constants(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]
 
     def call(*values: Any) -> list[Any]:
         pairs = zip(values, jaxpr.invars, strict=True)
-        as_traced = (_relabel.bind(varying(x), axes=_varying_axes(var.aval)) for x, var in pairs)
+        as_traced = (_relabel.bind(varying(x), axes=varying_axes(var.aval)) for x, var in pairs)
         return _labelled_varying(jax.core.eval_jaxpr(relabelling, (), *as_traced))
 
     types = [*map(jax.typeof, own), *(var.aval for var in jaxpr.invars[len(own) :])]
@@ -109,15 +109,16 @@ def _labelled_varying(values: list[Any]) -> list[Any]:
     return [_relabel.bind(x, axes=axes) for x in values]
 
 
-def _varying_axes(aval: Any) -> frozenset:
-    return aval.manual_axis_type.varying
+def varying_axes(aval: Any) -> frozenset:
+    """The axes of a `shard_map` over which values of this type differ."""
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else frozenset()
 
 
 def _sums_in_its_own_rule(equation: JaxprEqn) -> bool:
     """Whether shared and varying values meet under a derivative rule that cannot be rewritten."""
     if equation.primitive.name not in ("custom_vjp_call", "call_hi_primitive"):
         return False
-    return len({_varying_axes(var.aval) for var in _variables(equation.invars)}) > 1
+    return len({varying_axes(var.aval) for var in _variables(equation.invars)}) > 1
 
 
 def _relabel_instead(equation: JaxprEqn) -> JaxprEqn:
@@ -131,7 +132,7 @@ def _relabel_instead(equation: JaxprEqn) -> JaxprEqn:
         return equation.replace(params=equation.params | {"jvp_jaxpr_fun": wrapped})
     if equation.primitive.name != "pvary":
         return equation
-    axes = _varying_axes(equation.outvars[0].aval)
+    axes = varying_axes(equation.outvars[0].aval)
     return equation.replace(primitive=_relabel, params={"axes": axes})
 
 
@@ -144,7 +145,7 @@ def _relabelled_type(aval: Any, *, axes: frozenset, share: float = 1) -> Any:
 
 def _relabel_back(change: Any, x: Any, *, axes: frozenset, share: float = 1) -> list[Any]:
     change = change if share == 1 else share * change
-    return [_relabel.bind(change, axes=_varying_axes(x.aval))]
+    return [_relabel.bind(change, axes=varying_axes(x.aval))]
 
 
 # The identity, which says over which axes its result varies. Its transpose passes back a share.

@@ -13,10 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive, unmapped_aval
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from mrijax._backend.hoisting import Hoisted
+from mrijax._backend.meshes import batch_type, mesh_of
 from mrijax._backend.trees import is_float, varying
 
 Mask = tuple[bool, ...]  # a flag for each argument
@@ -128,7 +129,7 @@ def _adjoint(f: _Function, mask: Mask, types: tuple[Any, ...]) -> _Function:
     return replace(f, value=value, pullback=pullback, types=types)
 
 
-def _batched(f: _Function, batched: Mask, axis: Any) -> _Function:
+def _batched(f: _Function, batched: Mask, axis: Any, mesh: Any) -> _Function:
     """For a batch along the first axis of the flagged arguments, and of every result."""
     in_axes = [0 if flag else None for flag in batched]
     options = {"axis_size": axis.size, "spmd_axis_name": axis.spmd_name}
@@ -145,7 +146,7 @@ def _batched(f: _Function, batched: Mask, axis: Any) -> _Function:
         pairs = zip(each(x, u), pick(batched, wanted), strict=True)
         return [found if own else found.sum(axis=0) for found, own in pairs]
 
-    types = tuple(unmapped_aval(axis.size, 0, one, axis.explicit_mesh_axis) for one in f.types)
+    types = tuple(batch_type(one, axis.size, axis.explicit_mesh_axis, mesh) for one in f.types)
     return replace(f, value=value, pullback=pullback, types=types)
 
 
@@ -173,7 +174,8 @@ def _add_axis(axis: Any, arguments: Any, dimensions: Any, *, function: _Function
     if not any(batched):
         return _call.bind(*arguments, function=function), [None] * len(function.types)
     moved = [jnp.moveaxis(x, d, 0) if d else x for x, d in zip(arguments, dimensions, strict=True)]
-    return _call.bind(*moved, function=_batched(function, batched, axis)), [0] * len(function.types)
+    function = _batched(function, batched, axis, mesh_of(map(jax.typeof, moved)))
+    return _call.bind(*moved, function=function), [0] * len(function.types)
 
 
 def _evaluate(*arguments: Array, function: _Function) -> list[Array]:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from mrijax._backend.collectives import lift_collectives, vary_constants
+from mrijax._backend.collectives import lift_collectives, vary_constants, varying_axes
 from mrijax._backend.rewriting import equations as equations
+from mrijax._backend.trees import varying
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +27,11 @@ class Hoisted:
     structure: Any = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, (), *self.constants, *jax.tree.leaves(arguments))
+        values = [*self.constants, *jax.tree.leaves(arguments)]
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            pairs = zip(values, self.jaxpr.invars, strict=True)
+            values = [varying(x, varying_axes(var.aval)) for x, var in pairs]
+        leaves = jax.core.eval_jaxpr(self.jaxpr, (), *values)
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -39,6 +44,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
         structures.append(structure)
         return leaves
 
+    examples = jax.tree.map(lambda x: varying(x) if isinstance(x, jax.Array) else x, examples)
     closed = jax.make_jaxpr(flat)(*examples)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)

@@ -20,7 +20,6 @@ from jax.extend.core import (
     unmapped_aval,
 )
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jax.sharding import NamedSharding, PartitionSpec
 
 from mrijax._backend import checks
 from mrijax._backend.collectives import axis_names
@@ -28,7 +27,7 @@ from mrijax._backend.hoisting import hoist
 from mrijax._backend.layouts import Lockstep, Loop
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import Axis, register
-from mrijax._backend.meshes import MeshAxes, lower_on_mesh, mesh_of
+from mrijax._backend.meshes import MeshAxes, batch_type, lower_on_mesh, mesh_of, on_mesh
 from mrijax._backend.tangents import Orders, Slot, differentiate
 from mrijax._backend.trees import varying
 
@@ -86,8 +85,8 @@ def loop_per_member(
 
 def _apply(*arguments: Any, **parameters: Any) -> Any:
     mesh = mesh_of(map(jax.typeof, arguments))
-    on_mesh = parameters["axes"] and (mesh.auto_axes or mesh.explicit_axes)
-    return (_member_on_mesh if on_mesh else _member).bind(*arguments, **parameters)
+    spread = parameters["axes"] and (mesh.auto_axes or mesh.explicit_axes)
+    return (_member_on_mesh if spread else _member).bind(*arguments, **parameters)
 
 
 def _result_types(
@@ -97,12 +96,10 @@ def _result_types(
     explicit: tuple[MeshAxes, ...],
     **_: Any,
 ) -> Any:
-    types = program.out_avals
-    if any(explicit):
-        everywhere = NamedSharding(mesh_of(given), PartitionSpec())
-        types = [one.update(sharding=everywhere) for one in types]
+    mesh = mesh_of(given)
+    types = [on_mesh(one, mesh) for one in program.out_avals]
     for axis, names in zip(axes, explicit, strict=True):
-        types = [unmapped_aval(axis.size, 0, one, names or None) for one in types]
+        types = [batch_type(one, axis.size, names, mesh) for one in types]
     return types, program.effects
 
 

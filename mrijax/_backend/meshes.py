@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive, mapped_aval
+from jax.extend.core import Primitive, mapped_aval, unmapped_aval
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -28,6 +28,18 @@ def member_type(batched: Array) -> Any:
     """The type of one member's part of the array."""
     whole = jax.typeof(batched)
     return mapped_aval(whole.shape[0], 0, whole)
+
+
+def on_mesh(aval: Any, mesh: AbstractMesh) -> Any:
+    """The type of a result. As with JAX's own operations, it names its arguments' explicit mesh."""
+    if mesh.explicit_axes and aval.sharding.mesh.empty:
+        return aval.update(sharding=NamedSharding(mesh, PartitionSpec()))
+    return aval
+
+
+def batch_type(member: Any, size: int, names: MeshAxes | None, mesh: AbstractMesh) -> Any:
+    """The type of a batch, sharded over these explicit axes of the mesh."""
+    return unmapped_aval(size, 0, on_mesh(member, mesh), names or None)
 
 
 def _choose_axes(

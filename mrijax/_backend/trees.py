@@ -1,6 +1,6 @@
 """Small pytree and control-flow helpers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
@@ -27,13 +27,20 @@ def read_row(rows: T, index: Array) -> T:
 
 def write_row(rows: T, index: Array, row: Any) -> T:
     """Replace a row of each leaf. Unlike `.at[].set`, this is no scatter, so it fits a kernel."""
-    return jax.tree.map(
-        lambda x, new: lax.dynamic_update_index_in_dim(
-            x, new, index, 0, allow_negative_indices=False
-        ),
-        rows,
-        row,
-    )
+
+    def write(x: Array, new: Array) -> Array:
+        x, new = _on_mesh_of(new, x), _on_mesh_of(x, new)
+        return lax.dynamic_update_index_in_dim(x, new, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, rows, row)
+
+
+def _on_mesh_of(other: Array, x: Array) -> Array:
+    """Some operations refuse to mix a new array with one whose type names an explicit mesh."""
+    mesh = jax.typeof(other).sharding.mesh
+    if mesh.explicit_axes and jax.typeof(x).sharding.mesh.empty:
+        return jax.reshard(x, jax.NamedSharding(mesh, jax.P()))
+    return x
 
 
 def is_float(value: Any) -> bool:
@@ -46,9 +53,9 @@ def count(flag: Any) -> Array:
     return jnp.asarray(flag).astype(jnp.int32)
 
 
-def varying(tree: T) -> T:
+def varying(tree: T, over: Collection[Any] | None = None) -> T:
     """Under `shard_map`, mark every leaf as differing between devices, as loop states will."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
+    axes = jax.sharding.get_abstract_mesh().manual_axes if over is None else over
 
     def mark(leaf: Any) -> Any:
         known = jax.typeof(leaf).manual_axis_type.varying

@@ -24,8 +24,17 @@ from mrijax._fast.contract import static
 from mrijax._slow.equation import Equation
 
 
-def direction(leaves: list[Array]) -> list[Array]:
-    """A change in each leaf by about its own size, where a zero takes the size of its neighbours."""
+def origins(tree: Any) -> tuple[int, ...]:
+    """For each leaf, the index of the first that is the same value, as `args` is in both terms."""
+    first: dict[int, int] = {}
+    return tuple(first.setdefault(id(leaf), i) for i, leaf in enumerate(jax.tree.leaves(tree)))
+
+
+def direction(leaves: list[Array], origins: list[int]) -> list[Array]:
+    """A change in each leaf by about its own size, where a zero takes the size of its neighbours.
+
+    Leaves of one origin change alike. Otherwise the probe would undo what cancels between the terms.
+    """
 
     def change(index: int, x: Array) -> Array:
         size = jnp.abs(lax.stop_gradient(x))
@@ -35,7 +44,7 @@ def direction(leaves: list[Array]) -> list[Array]:
         real = size * irregular(size, 0.31 * index)
         return lax.complex(real, size * irregular(size, 0.17)) if jnp.iscomplexobj(x) else real
 
-    return [change(index, x) for index, x in enumerate(leaves)]
+    return [change(index, x) for index, x in zip(origins, leaves, strict=True)]
 
 
 def along(function: Callable[[Any], Any], tree: Any, mask: Mask, probe: list[Array]) -> Any:

@@ -28,7 +28,8 @@ def solve_differentiably(solver: Solver, problem: Problem) -> Outcome:
     """
     outcome = call_per_member(partial(run, solver, lax.stop_gradient(problem)))
     ending = outcome.status, outcome.saved, outcome.events, outcome.event_index
-    rules = partial(_value, solver), partial(_pullback, solver)
+    prepare = partial(_prepare, solver, probe.origins(problem))
+    rules = partial(_value, prepare), partial(_pullback, prepare)
     ys, y, delay, times = with_derivatives((problem, ending), _moving(outcome), *rules)
     return outcome._replace(
         y=y, delay=delay, records=outcome.records._replace(ys=ys, event_times=times)
@@ -40,7 +41,7 @@ def _moving(outcome: Outcome) -> tuple[Any, ...]:
 
 
 def _prepare(
-    solver: Solver, problem: Problem, derivatives: Derivatives
+    solver: Solver, origins: tuple[int, ...], problem: Problem, derivatives: Derivatives
 ) -> tuple[Solver, Problem, tuple[Mask, list[Array]], bool]:
     """The solver and problem to differentiate, the probe, and whether the first time moves."""
     leaves, structure = jax.tree.flatten(problem)
@@ -54,7 +55,12 @@ def _prepare(
     impulses = moves.impulses and (False, *moves.impulses[1:])
     mask = tuple(jax.tree.leaves(moves._replace(grid=still(moves.grid), impulses=impulses)))
     probed = problem._replace(equation=probe.probed(problem.equation, problem.y0))
-    return solver, probed, (mask, probe.direction(pick(leaves, mask))), bool(moves.grid.first_time)
+    return (
+        solver,
+        probed,
+        (mask, probe.direction(pick(leaves, mask), pick(origins, mask))),
+        bool(moves.grid.first_time),
+    )
 
 
 def _agrees(ending: Any, outcome: Outcome) -> Array:
@@ -63,9 +69,9 @@ def _agrees(ending: Any, outcome: Outcome) -> Array:
     return jnp.stack([a == b for a, b in zip(ending, found, strict=True)]).all()
 
 
-def _value(solver: Solver, arguments: Any, derivatives: Derivatives) -> Any:
+def _value(prepare: Any, arguments: Any, derivatives: Derivatives) -> Any:
     problem, ending = arguments
-    solver, problem, direction, moves_start = _prepare(solver, problem, derivatives)
+    solver, problem, direction, moves_start = prepare(problem, derivatives)
 
     def solve() -> Any:
         outcome = probe.along(lambda p: ((), run(solver, p, moves_start)), problem, *direction)[2]
@@ -79,10 +85,10 @@ def _value(solver: Solver, arguments: Any, derivatives: Derivatives) -> Any:
 
 
 def _pullback(
-    solver: Solver, arguments: Any, cotangent: Any, wanted: Mask, derivatives: Derivatives
+    prepare: Any, arguments: Any, cotangent: Any, wanted: Mask, derivatives: Derivatives
 ) -> list[Array]:
     problem, ending = arguments
-    solver, problem, direction, moves_start = _prepare(solver, problem, derivatives)
+    solver, problem, direction, moves_start = prepare(problem, derivatives)
     wanted = wanted[: len(jax.tree.leaves(problem))]
 
     def pull() -> list[Array]:

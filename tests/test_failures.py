@@ -73,7 +73,8 @@ def test_a_fast_solve_that_gives_up_is_never_a_wrong_success(controller):
 
 
 def test_total_fast_steps_are_bounded():
-    solution = linear((-1.0, -1e12), max_fast_steps=1000, max_total_fast_steps=10_000)
+    limits = {"max_fast_steps": 1000, "max_total_fast_steps": 10_000}
+    solution = linear((-1.0, -1e12), fast_method="Tsitouras", **limits)
     assert solution.status == Status.MAX_FAST_STEPS
     assert solution.stats.fast_steps < 20_000
     with pytest.raises(mrijax.SolveError, match="stiff"):

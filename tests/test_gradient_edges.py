@@ -61,9 +61,11 @@ def test_gradient_over_an_empty_interval(controller):
 def test_gradient_with_zero_error(controller):
     gradient = gradient_of(controller)
     np.testing.assert_allclose(gradient(z0=0, p=0, rate=0, source=1), [[1, 1], [-0.5, -0.5]])
-    # Nothing holds the steps of a solution that is exactly zero, unless `max_step` does.
-    coarse, held = gradient(z0=0, max_step=[np.inf, 0.01])[0]
-    assert np.isfinite(coarse) and held == pytest.approx(np.exp(-3), abs=1e-8)
+    # A solution that is exactly zero has no error, so its derivative's must hold the steps.
+    free, held = gradient(z0=0, max_step=[np.inf, 0.01])[0]
+    assert free == pytest.approx(np.exp(-3), abs=1e-6) and held == pytest.approx(
+        np.exp(-3), abs=1e-8
+    )
 
 
 def test_long_solves_recompute_what_the_tapes_cannot_hold():

@@ -1,0 +1,111 @@
+"""Three and more time scales, on a KPR problem with a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mrijax
+from mrijax import Multirate
+from tests.equations import TIGHT
+
+COUPLING = np.array([[-1, 0.1, 0.1], [0.5, -5, 0.2], [0.5, 0.5, -10]])
+TS = np.linspace(0, 2, 5)
+
+
+def exact(t, rates):
+    return jnp.sqrt(2 + jnp.cos(rates * t) / rates)
+
+
+def level(index):
+    def term(t, y, rates):
+        defects = (y * y - exact(t, rates) ** 2) / (2 * y)
+        own = (COUPLING[index].astype(y.dtype) * defects).sum() - jnp.sin(rates[index] * t) / (
+            2 * y[index]
+        )
+        return jnp.zeros_like(y).at[index].set(own)
+
+    return term
+
+
+SLOW, MIDDLE, FAST = map(level, range(3))
+
+
+def three_scales(fastest, tolerance, method=None):
+    rates = jnp.stack([1 + 0 * fastest, 20 + 0 * fastest, fastest])
+    inner, y0 = Multirate(MIDDLE, FAST, method=method), exact(0, rates)
+    solution = mrijax.solve(SLOW, inner, y0, TS, rates, rtol=tolerance, atol=tolerance)
+    return solution, jnp.abs(solution.ys - jax.vmap(exact, (0, None))(solution.ts, rates)).max()
+
+
+def test_the_error_falls_with_the_tolerance():
+    tolerances = np.array([1e-4, 1e-6, 1e-8])
+    solutions, errors = jax.vmap(three_scales)(np.full(3, 400.0), tolerances)
+    assert solutions.success.all() and (errors < 30 * tolerances).all()
+    assert (errors[1:] < errors[:-1] / 10).all()
+    np.testing.assert_array_equal(
+        solutions.stats.level_evals[:, 1:].sum(1), solutions.stats.fast_evals
+    )
+
+
+def rotation(index):
+    def term(t, z, rates):
+        return rates[index] * z * (np.arange(len(z)) == index).astype(z.dtype)
+
+    return term
+
+
+def test_a_faster_innermost_scale_leaves_the_other_levels_alone():
+    def uncoupled_fast(t, y, rates):
+        return jnp.zeros_like(y).at[2].set(-10 * (y[2] - y[1]) + jnp.cos(rates[2] * t))
+
+    def only(index, source):
+        return lambda t, y, rates: (
+            jnp.zeros_like(y).at[index].set(jnp.cos(rates[index] * t) * y[source])
+        )
+
+    def run(fastest):
+        rates, inner = jnp.stack([1, 20, fastest]), Multirate(only(1, 0), uncoupled_fast)
+        return mrijax.solve(only(0, 0), inner, jnp.ones(3), [0, 2], rates).stats.level_evals
+
+    base, tenfold = np.asarray(jax.vmap(run)(jnp.array([1e3, 1e4])))
+    assert (tenfold[:2] <= 1.5 * base[:2]).all() and tenfold[2] > 3 * base[2]
+
+
+@pytest.mark.parametrize(
+    ("schedule", "dtype", "method"),
+    [
+        ("auto", np.float32, "MERK43"),
+        pytest.param("lockstep", np.float64, "ESDIRK34a", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_members_take_their_own_steps_at_each_level(schedule, dtype, method):
+    run = mrijax.ensemble(lambda fastest: three_scales(fastest, 1e-4, method), schedule=schedule)
+    solutions, errors = run(np.array([100, 1000], dtype))
+    assert solutions.success.all() and (errors < 2e-3).all() and "by level" in str(solutions)
+    assert solutions.stats.level_evals[0, 2] < solutions.stats.level_evals[1, 2]
+
+
+def test_four_levels():
+    rates = np.array([-1, -10j, -100j, -1000j])
+    terms = Multirate(rotation(1), Multirate(rotation(2), rotation(3)))
+    solution = mrijax.solve(rotation(0), terms, np.ones(4, complex), [0, 1], rates, **TIGHT)
+    np.testing.assert_allclose(solution.y_final, np.exp(rates), atol=1e-6)
+    assert solution.stats.level_evals.shape == (4,)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivatives_at_each_level_with_an_event(derivative):
+    def outcome(rates):
+        slow, middle, fast = (lambda t, y, rates, i=i: -rates[i] * y for i in range(3))
+        options = {"event": lambda t, y, _: y - 0.1, **TIGHT}
+        solution = mrijax.solve(slow, Multirate(middle, fast), 1.0, [0, 0.1, 1], rates, **options)
+        return jnp.stack([solution.ys[1], solution.t_final])
+
+    expected = [[-0.1 * np.exp(-0.7)] * 3, [-np.log(10) / 49] * 3]
+    np.testing.assert_allclose(derivative(outcome)(jnp.array([1.0, 2, 4])), expected, atol=1e-6)
+
+
+def test_a_level_needs_an_embedding():
+    with pytest.raises(ValueError, match="has no embedding"):
+        mrijax.solve(SLOW, Multirate(MIDDLE, FAST, method="KW3"), np.ones(3), [0, 1])

@@ -37,10 +37,9 @@ GMRES_OFF = mrijax.Newton(linear_solver="dense")
         ({"first_step": -1}, "`first_step` must be finite and above 0"),
         ({"max_steps": 0}, "`max_steps`"),
         ({"history": 1.5}, "`history` must be a Python int"),
-        ({"history": 10**10}, "480 GB.*Record fewer"),
+        ({"history": 10**10}, "560 GB.*Record fewer"),
         ({"autodiff": "adjoint"}, "`autodiff` is 'adjoint'"),
         ({"event": lambda t, y, args: y > 1}, "`event` returned bool"),
-        ({"y0": np.ones(10**5), "method": "IRK21a", "newton": GMRES_OFF}, "160 GB.*gmres"),
     ],
 )
 def test_bad_options(options, message):
@@ -103,13 +102,22 @@ def test_results_too_large_for_any_device_are_refused():
         jax.eval_shape(jax.vmap(lambda y0: linear(y0=y0, history=10**6)), jnp.ones(10**4))
 
 
+def test_a_jacobian_too_large_for_any_device_is_refused():
+    def coupled(t, y, args):
+        return y.mean() - y
+
+    with pytest.raises(ValueError, match="160 GB.*gmres"):
+        mrijax.solve(coupled, coupled, np.ones(10**5), [0, 1], method="IRK21a", newton=GMRES_OFF)
+    with pytest.raises(ValueError, match="160 GB.*ESDIRK43"):
+        mrijax.solve(coupled, coupled, np.ones(10**5), [0, 1], fast_method="Rodas4")
+
+
 @pytest.mark.parametrize(
-    ("transform", "autodiff", "remedy"),
-    [(jax.jacfwd, "reverse", 'autodiff="forward"'), (jax.grad, "forward", 'autodiff="reverse"')],
+    ("transform", "autodiff"), [(jax.jacfwd, "reverse"), (jax.grad, "forward")]
 )
-def test_the_wrong_mode_names_the_right_one(transform, autodiff, remedy):
-    with pytest.raises(TypeError, match=remedy):
-        transform(lambda y0: linear(y0=y0, autodiff=autodiff).y_final)(1.0)
+def test_either_value_of_autodiff_serves_both_modes(transform, autodiff):
+    slope = transform(lambda y0: linear(y0=y0, autodiff=autodiff).y_final)(1.0)
+    assert slope == pytest.approx(np.exp(-3), abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,17 @@ def check_gradients(sensitivity, gradient, success, **_):
     np.testing.assert_allclose([sensitivity, gradient], [y**2, 2 * (y - 1.5) * y**2], rtol=1e-3)
 
 
+def check_events(ball, dosed, used_up, **_):
+    fall = np.sqrt(4 / 9.81)
+    np.testing.assert_allclose(ball.event_history.t[:3], fall * np.array([1, 2.4, 3.38]), 1e-6)
+    np.testing.assert_allclose(dosed.ys["gut"], [2, 1, 0], atol=1e-6)
+    np.testing.assert_allclose(used_up.ys, [1, 0.25, 0], atol=1e-5)
+
+
+def check_architecture(solution, **_):
+    np.testing.assert_allclose(solution.y_final, np.exp(-3), rtol=1e-4)
+
+
 def check_statuses(solutions, **_):
     assert solutions.success.tolist() == [True, False, False]
 
@@ -94,6 +105,8 @@ CHECKS = {
     "ensembles.md": check_ensembles,
     "accuracy.md": check_accuracy,
     "gradients.md": check_gradients,
+    "events.md": check_events,
+    "architecture.md": check_architecture,
     "statuses.md": check_statuses,
     "migrating.md": check_migrating,
     "extending.md": check_extending,

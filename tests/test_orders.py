@@ -61,6 +61,7 @@ FAST_ORDERS = {
     "Stabilised-4": (4, 3),
     "ESDIRK32": (3, 2),
     "ESDIRK43": (4, 3),
+    "Rodas4": (4, 3),
 }
 
 
@@ -140,6 +141,9 @@ def test_error_falls_with_the_tolerance_whichever_term_is_present(method):
         )
         errors = [abs(one.ys[-1] - np.exp(sum(rates))) for one in (loose, tight)]
         if method == "ERK45a-FishReynolds" and rates[1] == 0:
-            assert errors[1] > 1e-6  # The paper's embedding cannot see purely slow error.
+            # The paper's embedding cannot see purely slow error, and nor can its controllers.
+            blind = linear(rates, method=method, controller=mrijax.ConstantConstant())
+            assert abs(blind.ys[-1] - np.exp(-1)) > 1e-6 > errors[1]
         elif method != "ERK45a-FishReynolds":
-            assert errors[1] < 1e-7 and errors[1] < errors[0] / 30
+            # With no slow term, the bound on blind steps may hold the loose solve far below 1e-4.
+            assert errors[1] < 1e-7 and errors[1] < max(errors[0] / 30, 1e-9 * (rates[0] == 0))

@@ -17,7 +17,9 @@ def test_the_global_error_holds_where_a_plain_solve_exceeds_it():
 
     def sweep(solver):
         terms = problem.f_slow, problem.f_fast, problem.y0, problem.ts
-        solutions = jax.vmap(lambda tol: solver(*terms, rtol=tol, atol=tol))(tolerances)
+        # The default methods would be within the tolerance here with no second solve.
+        named = {"method": "ERK45a", "fast_method": "Tsitouras"}
+        solutions = jax.vmap(lambda tol: solver(*terms, rtol=tol, atol=tol, **named))(tolerances)
         scaled = (np.asarray(solutions.ys) - exact) / np.multiply.outer(tolerances, 1 + abs(exact))
         return solutions, np.sqrt((scaled**2).mean(axis=2))
 

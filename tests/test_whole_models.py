@@ -53,7 +53,8 @@ def test_a_ball_bounces_and_its_later_saves_are_filled():
     np.testing.assert_allclose(solution.event_history.t[:3], [0.638551, 1.532522, 2.158302], 1e-6)
     assert np.isnan(solution.event_history.t[3])
     assert solution.event_history.index.tolist() == [0, 0, 0, -1]
-    assert solution.ys[-1, 0] == pytest.approx(height_after_third_bounce(2.0, 0.7, 2.5), abs=1e-9)
+    expected = height_after_third_bounce(2.0, 0.7, 2.5)
+    np.testing.assert_allclose(solution.ys[-1, 0], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -14,7 +14,7 @@ from jax.custom_derivatives import custom_vjp_primal_tree_values, zero_from_prim
 
 from mrijax._autodiff.probe import along, is_symbolic_zero, unprobed, without_probe
 from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
-from mrijax._backend.derivatives import Mask, pick, put
+from mrijax._backend.derivatives import Mask, pick, put, with_leaves
 from mrijax._backend.trees import is_float, read_row, varying, when_any
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
@@ -130,7 +130,7 @@ def _with_pullback(method: FastMethod, mask: Mask) -> Any:
         )
         found, of_x = _pull_back(method, mask, *residuals, *ends)
         structure = jax.tree.structure(parameters)
-        return structure.unflatten(put([None] * len(moving), moving, found)), of_x, None
+        return jax.tree.unflatten(structure, put([None] * len(moving), moving, found)), of_x, None
 
     function = jax.custom_vjp(lambda *primals: recorded(*primals)[0])
     function.defvjp(forward, backward, symbolic_zeros=True)
@@ -148,7 +148,7 @@ def _pull_back(
     of_total: Array,
 ) -> tuple[list[Array], Array]:
     ((_, probe), fixed, weights), ((steps, ending, fault), tape) = constants, record
-    leaves, structure = jax.tree.flatten(parameters)
+    leaves = jax.tree.leaves(parameters)
     # The leaves of `whole` come last. They may be as large as the state, and only saves use them.
     split = len(leaves) - len(jax.tree.leaves(parameters[-1]))
     by_step = tuple(flag and i < split for i, flag in enumerate(moving))
@@ -162,7 +162,7 @@ def _pull_back(
         if saved is not None and weights is not None:
 
             def save(chosen: list[Array], x: Array) -> Array:
-                return structure.unflatten(put(leaves, by_save, chosen))[-1](end, x)
+                return with_leaves(parameters, by_save, chosen)[-1](end, x)
 
             def add_save(now: Any) -> Any:
                 pull = jax.vjp(save, pick(leaves, by_save), x)[1]  # It is linear in x.
@@ -178,7 +178,7 @@ def _pull_back(
             return one.step(task.problem, tau, end - tau, *start).x.value, None
 
         def step(index: int, chosen: list[Array], x: Array) -> Array:
-            inputs = structure.unflatten(put(leaves, by_step, chosen)), x
+            inputs = with_leaves(parameters, by_step, chosen), x
             if not method.middle_levels:
                 return take(index, unprobed(inputs))[0]
             return along(partial(take, index), inputs, own_mask, [*own_probe, probe_of_x])[0]

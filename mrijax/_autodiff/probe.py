@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.derivatives import Mask, pick, put
+from mrijax._backend.derivatives import Mask, pick, picked_leaves, with_leaves
 from mrijax._backend.probes import has_forward_derivative
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import static
@@ -33,7 +33,7 @@ def origins(tree: Any) -> tuple[int, ...]:
 def direction(leaves: list[Array], origins: list[int]) -> list[Array]:
     """A change in each leaf by about its own size, where a zero takes the size of its neighbours.
 
-    Leaves of one origin change alike. Otherwise the probe would undo what cancels between the terms.
+    Leaves of one origin change alike, or the probe would undo what cancels between the terms.
     """
 
     def change(index: int, x: Array) -> Array:
@@ -52,12 +52,11 @@ def along(function: Callable[[Any], Any], tree: Any, mask: Mask, probe: list[Arr
 
     The function returns what the probe is wanted of, and the rest; the result is all three.
     """
-    leaves, structure = jax.tree.flatten(tree)
 
     def of_moving(*moving: Array) -> Any:
-        return function(structure.unflatten(put(leaves, mask, moving)))
+        return function(with_leaves(tree, mask, moving))
 
-    return jax.jvp(of_moving, pick(leaves, mask), probe, has_aux=True)
+    return jax.jvp(of_moving, picked_leaves(tree, mask), probe, has_aux=True)
 
 
 def is_symbolic_zero(tangent: Any) -> bool:
@@ -88,12 +87,12 @@ def _evaluate(differences: bool, call: tuple[Any, ...]) -> Array:
 
 def _with_probe(differences: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     changes = jax.tree.leaves(tangents[0], is_leaf=is_symbolic_zero)
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(primals[0]))
+    call = lax.stop_gradient(primals[0])
     mask = tuple(not is_symbolic_zero(one) for one in changes)
-    point, probe = pick(leaves, mask), lax.stop_gradient(pick(changes, mask))
+    point, probe = picked_leaves(call, mask), lax.stop_gradient(pick(changes, mask))
 
     def at(*moving: Array) -> Array:
-        return _apply(structure.unflatten(put(leaves, mask, moving)))
+        return _apply(with_leaves(call, mask, moving))
 
     value = _apply(primals[0])
     if not differences:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from mrijax._autodiff.fast import solve_reversibly
 from mrijax._autodiff.probe import along, unprobed
 from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
-from mrijax._backend.derivatives import Mask, pick, put
+from mrijax._backend.derivatives import Mask, picked_leaves, with_leaves
 from mrijax._backend.member import loop_per_member
 from mrijax._backend.trees import count, select, varying
 from mrijax._linear.newton import Factorisation
@@ -72,7 +72,7 @@ def pull_back(
     recorder, replayer = (_with_capacity(solver, size) for size in (3 * capacity // 4, capacity))
     replayer = replace(replayer, stepper=replayer.stepper.for_replay(solve_reversibly))
     slots = Slots.unbounded(*((256, 16) if of_y.size <= _SMALL else (32, 16, 8)))
-    leaves, structure = jax.tree.flatten(problem)
+    parameters = picked_leaves(problem, wanted)
 
     def with_probe(function: Any, problem: Problem, point: Any, of_point: Any) -> Any:
         mask = (*probe[0], *[True] * len(jax.tree.leaves(point)))
@@ -116,10 +116,10 @@ def pull_back(
             return (), spoilt_unless(sound, (_point(new), total))
 
         def replay(chosen: list[Array], point: Any) -> Any:
-            moved = structure.unflatten(put(leaves, wanted, chosen))
+            moved = with_leaves(problem, wanted, chosen)
             return varying(with_probe(turn, moved, point, lax.stop_gradient(of_point))[2])
 
-        pull = jax.vjp(replay, pick(leaves, wanted), _point(state))[1]
+        pull = jax.vjp(replay, parameters, _point(state))[1]
         more, of_point = pull(varying((carried[1], zero + 1)))
         return select(
             runs, (jax.tree.map(jnp.add, carried[0], more), of_point), carried
@@ -127,17 +127,17 @@ def pull_back(
 
     checkpoint = _forget(blank), first_probe
     tape = slots.write(slots.blank(checkpoint), count(0), checkpoint)
-    zeros = [jnp.zeros_like(x) for x in pick(leaves, wanted)]
+    zeros = [jnp.zeros_like(x) for x in parameters]
     last = zeros, (of_y, jax.tree.map(jnp.zeros_like, blank.slopes), of_delay)
     turns = jnp.where(saves_that_matter > blank.saved, count(BEYOND), 0)
     found, of_point = walk_back(slots, tape, turns, blank.move, last, refill, one_turn)
 
     def first_point(*chosen: Array) -> Any:
-        moved = unprobed(structure.unflatten(put(leaves, wanted, chosen)))
+        moved = unprobed(with_leaves(problem, wanted, chosen))
         moved = moved._replace(first_step=blank.proposal.step)
         return varying(_point(start(solver, moved, moves_start)))
 
     of_first = of_point[0] + jnp.where(blank.saved > 0, of_ys[0], 0), *of_point[1:]
-    more = jax.vjp(first_point, *pick(leaves, wanted))[1](varying(of_first))
+    more = jax.vjp(first_point, *parameters)[1](varying(of_first))
     # Where nothing is asked of a member, its NaN must not reach a parameter that others share.
     return [jnp.where(saves_that_matter > 0, a + b, 0) for a, b in zip(found, more, strict=True)]

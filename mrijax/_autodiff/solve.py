@@ -11,7 +11,14 @@ from jax import Array, lax
 from mrijax._autodiff import probe
 from mrijax._autodiff.slow import pull_back
 from mrijax._autodiff.tape import spoilt_unless
-from mrijax._backend.derivatives import Derivatives, Mask, pick, put, with_derivatives
+from mrijax._backend.derivatives import (
+    Derivatives,
+    Mask,
+    pick,
+    picked_leaves,
+    with_derivatives,
+    with_leaves,
+)
 from mrijax._backend.member import call_per_member
 from mrijax._backend.trees import count
 from mrijax._loop import delays
@@ -45,8 +52,8 @@ def _prepare(
 ) -> tuple[Solver, Problem, tuple[Mask, list[Array]], bool]:
     """The solver and problem to differentiate, the probe, and whether the first time moves."""
     leaves, structure = jax.tree.flatten(problem)
-    moves = structure.unflatten(
-        [any(flags) for flags in zip(*derivatives, strict=True)][: len(leaves)]
+    moves = jax.tree.unflatten(
+        structure, [any(flags) for flags in zip(*derivatives, strict=True)][: len(leaves)]
     )
     moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
     solver = replace(solver, order=len(derivatives), moves_jumps=moves_jumps, history=0)
@@ -135,9 +142,7 @@ def with_derivatives_of(compute: Any, known: Any) -> Any:
 def _by_vjp(
     value: Any, arguments: Any, cotangent: Any, wanted: Mask, derivatives: Derivatives
 ) -> list[Array]:
-    leaves, structure = jax.tree.flatten(arguments)
-
     def of_wanted(*chosen: Array) -> Any:
-        return value(structure.unflatten(put(leaves, wanted, chosen)), derivatives)
+        return value(with_leaves(arguments, wanted, chosen), derivatives)
 
-    return list(jax.vjp(of_wanted, *pick(leaves, wanted))[1](cotangent))
+    return list(jax.vjp(of_wanted, *picked_leaves(arguments, wanted))[1](cotangent))

@@ -47,6 +47,17 @@ def put(values: Sequence[Any], mask: Mask, new: Sequence[Any]) -> list[Any]:
     return [next(given) if flag else value for value, flag in zip(values, mask, strict=True)]
 
 
+def picked_leaves(tree: Any, mask: Mask) -> list[Any]:
+    """The leaves that the mask flags."""
+    return pick(jax.tree.leaves(tree), mask)
+
+
+def with_leaves(tree: Any, mask: Mask, new: Sequence[Any]) -> Any:
+    """The tree, with the leaves that the mask flags replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, put(leaves, mask, new))
+
+
 def with_derivatives(
     arguments: Any,
     known: Any,
@@ -66,19 +77,24 @@ def with_derivatives(
     def flat_value(given: list, derivatives: Derivatives) -> list:
         if not derivatives:
             return given[n:]
-        return jax.tree.leaves(value(structure.unflatten(given[:n]), _first(n, derivatives)))
+        return jax.tree.leaves(
+            value(jax.tree.unflatten(structure, given[:n]), _first(n, derivatives))
+        )
 
     def flat_pullback(
         given: list, cotangents: list, wanted: Mask, derivatives: Derivatives
     ) -> list:
-        point, cotangent = structure.unflatten(given[:n]), shape.unflatten(cotangents)
+        point, cotangent = (
+            jax.tree.unflatten(structure, given[:n]),
+            jax.tree.unflatten(shape, cotangents),
+        )
         found = pullback(point, cotangent, wanted[:n], _first(n, derivatives))
         return found + [jnp.zeros_like(x) for x in pick(given[n:], wanted[n:])]
 
     programs = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Hoisted))
     effects = frozenset().union(*(x.jaxpr.effects for x in programs if isinstance(x, Hoisted)))
     function = _Function(flat_value, flat_pullback, tuple(map(jax.typeof, results)), effects)
-    return shape.unflatten(_call.bind(*varying(leaves), *results, function=function))
+    return jax.tree.unflatten(shape, _call.bind(*varying(leaves), *results, function=function))
 
 
 def _first(n: int, derivatives: Derivatives) -> Derivatives:
@@ -140,9 +156,7 @@ def _batched(f: _Function, batched: Mask, axis: Any, mesh: Any) -> _Function:
         return jax.vmap(lambda x: f.value(x, derivatives), (in_axes,), **options)(x)
 
     def pullback(x: list, u: list, wanted: Mask, derivatives: Derivatives) -> list:
-        each = jax.vmap(
-            lambda *both: f.pullback(*both, wanted, derivatives), (in_axes, 0), **options
-        )
+        each = jax.vmap(lambda x, u: f.pullback(x, u, wanted, derivatives), (in_axes, 0), **options)
         pairs = zip(each(x, u), pick(batched, wanted), strict=True)
         return [found if own else found.sum(axis=0) for found, own in pairs]
 

@@ -44,7 +44,7 @@ def evaluations(table: CouplingTable) -> int:
 def review(
     choice: TableChoice, attempts: Array, pace: Array, error: Array, accepted: Array, sound: Array
 ) -> tuple[TableChoice, Array]:
-    """The choice after an attempt, and whether that was a failed trial, for the controller to forget."""
+    """The choice after an attempt, and whether to forget that, as it was a failed trial."""
     wins = choice.on_trial & sound & (pace > _MARGIN * choice.pace)
     fails = choice.on_trial & ~wins
     informs = ~choice.on_trial & accepted & (error > _SETTLED)

@@ -36,10 +36,8 @@ class TableSolver(FastSolver):
     def weighted(self, weights: np.ndarray, i: Array, row: Array, vectors: Array) -> Array:
         """The sum of the vectors under `row`, which is row i of the weights."""
         if vectors[0].size <= _LARGEST_DENSE or self.replays:
-            used = np.flatnonzero(weights.any(axis=0))
-            return combine(
-                [row[j] for j in used] or [0.0], [vectors[j] for j in used] or vectors[:1]
-            )
+            used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
+            return combine([row[j] for j in used], [vectors[j] for j in used])
         sums = [partial(_sparse_sum, one.tolist()) for one in weights]
         return lax.switch(i, sums, vectors)
 
@@ -71,7 +69,7 @@ class Explicit(TableSolver):
         if known and not table.reuses_last_stage:  # The rate at the end is one more stage.
             A, c = np.pad(np.vstack([A, table.b]), ((0, 0), (0, 1))), np.append(c, 1)
 
-        def stage(rates: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def stage(rates: Array, row: Any) -> tuple[Array, None]:
             i, weights, node = row
             point = x.value + dt * self.weighted(A[known:], i, weights, rates)
             found = problem.rate(tau + node * h, lax.optimization_barrier(point))

@@ -48,7 +48,7 @@ class Rosenbrock(TableSolver):
         # Each turn ends with the rate that the next one needs, and the last with that at the end.
         following, nodes = np.vstack([a[1:], m]), np.append(table.c[1:], 1)
 
-        def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+        def stage(carry: tuple[Array, Array], row: Any) -> tuple[Any, None]:
             (increments, here), (i, couplings, slope, weights, node) = carry, row
             coupled = combine(list(couplings), list(increments[:-1]))
             right = gamma * (dt * (here + slope * drift) + coupled)

@@ -1,6 +1,7 @@
 """How stiff the fast term is, and what it does to a change in the forcing."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,8 +28,8 @@ def spectral_radius(
     """That of df/dx by the power method, and whether its mode decays without turning."""
     norm = problem.term.norm.of_values
 
-    def iterate(now: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        direction, growth, _, _ = now
+    def iterate(now: Any, _: None) -> tuple[Any, None]:
+        direction, growth = now[:2]
         image = directional_derivative(problem, tau, x, rate, direction)
         size = norm(image, x)
         return varying((image / size, size, growth, norm(image / size + direction, x))), None
@@ -44,7 +45,7 @@ def spectral_radius(
 def damp(term: FastTerm, t: Array, y: Array, dt: Array, changes: Sequence[Array]) -> list[Array]:
     """What is left of changes in the state that build up over dt: (I - dt df/dx)^-1 of each."""
     assert term.blocks is not None
-    term, y, blocks = *lax.stop_gradient((term, y)), term.blocks
+    blocks, (term, y) = term.blocks, lax.stop_gradient((term, y))
     jacobian = term.jacobian(t, term.moved.take(y), term.inputs.take(y))
     factors = blocks.factor(blocks.shifted(jacobian, dt))
     return [term.moved.put(blocks.solve(factors, term.moved.take(one)), one) for one in changes]

@@ -136,7 +136,7 @@ class StageSolver:
     def solve(
         self,
         norm: Norm,
-        term: Hoisted,
+        term: Any,
         preconditioner: Hoisted | None,
         t: Array,
         base: Array,

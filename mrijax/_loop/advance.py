@@ -222,7 +222,7 @@ def _finish(
 
 
 def _renew(solver: Solver, problem: Problem, state: State, wanted: Array) -> State:
-    """After a jump, bring y back to the unmoved time, and evaluate the slow term on the far side."""
+    """After a jump, bring y back to the unmoved time, and evaluate the slow term beyond it."""
     equation, t = problem.equation, problem.grid.time(state.stop, state.clock)
 
     def renewed(*_: Any) -> tuple[Sum, Array, tuple[Array, ...]]:

@@ -92,15 +92,31 @@ def first_search(
     nudge = pattern * (16 * eps * jnp.abs(y) + _NEGLIGIBLE / norm.of_values(pattern, 0 * y))
     points = jnp.stack([t, t, t * (1 + 32 * eps)]), jnp.stack([y, y + nudge, y + drift])
     values, *nearby = lax.map(lambda point: events.values(*point), points)
-    slack = sum(jnp.abs(jnp.nan_to_num(one - values, nan=0, posinf=0, neginf=0)) for one in nearby)
+    changes = jnp.abs(jnp.stack(nearby) - values[None])
+    slack = jnp.where(jnp.isfinite(changes), changes, 0).sum(axis=0)
     directions = np.array(events.directions, y.dtype)
     past = jnp.where(directions == 0, jnp.abs(values) <= slack, directions * values >= 0)
     zero, fired = jnp.zeros_like(values), past & np.array(events.at_start)
     far = jnp.full_like(t, jnp.inf)
     return EventSearch(
-        *(_signs(zero, values, slack), slack, values, zero, far, _FIRST_STEP * step, far),
-        *(fired, y, y, jnp.zeros_like(t), fired),
-        *(jnp.abs(values), zero, count(0), clock, count(0), count(-1)),
+        signs=_signs(zero, values, slack),
+        slack=slack,
+        values=values,
+        slopes=zero,
+        last_step=far,
+        bound=_FIRST_STEP * step,
+        bracket=far,
+        suspects=fired,
+        beyond=y,
+        before=y,
+        tau=jnp.zeros_like(t),
+        fired=fired,
+        peak=jnp.abs(values),
+        resolution=zero,
+        repeats=count(0),
+        last_clock=clock,
+        events=count(0),
+        ended_by=count(-1),
     )
 
 
@@ -207,7 +223,7 @@ def after_jump(
 
 
 def piles_up(search: EventSearch) -> Array:
-    """Whether the entries about to fire have come so close to their last that the next may be lost."""
+    """Whether these events follow the last ones so closely that the next may be lost."""
     margin = float(jnp.finfo(search.peak.dtype).eps) ** (-1 / 3)
     fades = search.fired & (search.peak < margin * search.resolution)
     return fades.any() | (search.repeats > 16 + 2 * len(search.fired))

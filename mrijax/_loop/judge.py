@@ -98,9 +98,9 @@ def _pace(solver: Solver, state: State, step: Array, stages: Stages) -> Array:
     dtype, work, stepper = step.dtype, stages.work, solver.stepper
     powers = np.array([-1 / ((table.embedded_order or 0) + 1) for table in stepper.tables], dtype)
     evals = np.array([table_choice.evaluations(table) for table in stepper.tables], dtype)
-    power, evals = read_row((jnp.asarray(powers), jnp.asarray(evals)), state.choice.table)
+    power, slow_evals = read_row((jnp.asarray(powers), jnp.asarray(evals)), state.choice.table)
     growth = jnp.maximum(stages.slow_error, 1e-4) ** power
     attempt = read_row(jnp.asarray(np.array(stepper.fast.costs), dtype), stages.fast.solver)
     solves = work.fast_solves.astype(dtype)
     further = (work.fast_steps + work.rejected_fast_steps).astype(dtype) - solves
-    return growth * step / (solver.slow_cost * evals + attempt * (solves + growth * further))
+    return growth * step / (solver.slow_cost * slow_evals + attempt * (solves + growth * further))

@@ -67,11 +67,11 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
     zero, none, stop = jnp.zeros((), y.dtype), count(0), grid.next_stop[0]
     t, delay = grid.time(stop, grid.first), zero
     if moves_start:
-        # y0 holds at the moved time. The steps start from where it would have been without the move.
+        # y0 holds at the moved time. The steps start from the state at the unmoved one.
         delay = delays.change_in(grid.first_time)
     first_step, work = problem.first_step, Work.none(solver.stepper.fast.middle_levels, int)
     probes = first_step is None and solver.checks
-    fast = None
+    fast = jnp.zeros_like(y)
     if probes or problem.events is not None:
         fast = equation.fast_slope(t, lax.stop_gradient(y))
         work = work.plus(Work(fast_evals=1, middle_evals=(1,) * len(work.middle_evals)))
@@ -101,9 +101,28 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
         impulse = count(grid.direction * problem.impulses[0] < grid.first).sum(dtype=jnp.int32)
     fast_control, factors = solver.stepper.init(equation, y, proposal.step / 10)
     state = State(
-        *(jnp.array(True), none, Sum.of(settled), slopes, zero, grid.first, zero, stop, none),
-        *(impulse, search, proposal, jax.tree.map(jnp.asarray, control), jnp.array(False)),
-        *(TableChoice.first(y.dtype), fast_control, factors, move, none, none, none, none),
+        running=jnp.array(True),
+        status=none,
+        y=Sum.of(settled),
+        slopes=slopes,
+        delay=zero,
+        clock=grid.first,
+        lag=zero,
+        stop=stop,
+        saved=none,
+        impulse=impulse,
+        search=search,
+        proposal=proposal,
+        control=jax.tree.map(jnp.asarray, control),
+        blind=jnp.array(False),
+        choice=TableChoice.first(y.dtype),
+        fast=fast_control,
+        factors=factors,
+        move=move,
+        turns=none,
+        steps=none,
+        rejected_steps=none,
+        rejections=none,
         work=work.plus(Work(slow_evals=len(slopes) * (1 + probes))),
         mark=(grid.first, *[work.fast_steps] * 3) if solver.may_chatter else None,
     )

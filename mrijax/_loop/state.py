@@ -69,7 +69,7 @@ class Move(NamedTuple):
     tau: Array | None = None
     before: Array | None = None
     beyond: Array | None = None
-    fired: Array | None = None
+    fired: Any = None
 
 
 class State(NamedTuple):

@@ -29,7 +29,7 @@ def checked_error(stepper: Stepper, task: SlowTask, stages: Stages) -> Array:
         return jnp.stack([equation.norm(vector, *sizes) for vector in vectors]).max()
 
     def after_damping(undamped: Array) -> Array:
-        # A stiff fast term undoes most of a defect in the forcing, which then must not cut the step.
+        # A stiff fast term undoes most of a defect, which then must not cut the step.
         damped = damp(equation.fast, task.interval.time(1), sizes[1], step / 2, defects)
         return jnp.fmin(undamped, largest(damped))
 

@@ -57,7 +57,7 @@ class Stages(NamedTuple):
     stage: Sum  # the last one reached, and in the end the solution
     rate: Array | None  # f_fast there, if the fast method carries it
     aside: Sum  # the embedded solution; after the extension, where that ended
-    slopes: Array  # a row for each column of the legs, then the end's, then a spare one
+    slopes: Any  # a row for each column of the legs, then the end's, then a spare one
     fast: FastControl
     factors: Any  # of the implicit part
     approved: Array
@@ -140,8 +140,21 @@ class Stepper:
         slopes, zero = jnp.stack([*task.slopes, *unknown]), jnp.zeros_like(size)
         fast = fast._replace(h=jnp.fmin(fast.h / size, 1))
         first = Stages(
-            *(y, rate, y, slopes, fast, factors, task.wanted, zero, zero, count(0), count(0), work),
-            *(saved, search, rows),
+            stage=y,
+            rate=rate,
+            aside=y,
+            slopes=slopes,
+            fast=fast,
+            factors=factors,
+            approved=task.wanted,
+            slow_error=zero,
+            fast_error=zero,
+            load=count(0),
+            fault=count(0),
+            work=work,
+            saved=saved,
+            search=search,
+            rows=rows,
         )
 
         rolled = jax.tree.map(lambda x: x.astype(size.dtype) if x.dtype == float else x, legs)
@@ -203,7 +216,7 @@ class Stepper:
         slopes = now.slopes if new.slopes is None else new.slopes
         for (part, term), (here, row) in zip(task.equation.slow_terms.items(), needs, strict=True):
             if self._evaluates(part, legs).any():
-                # A checkpoint, or reverse mode would keep a copy of the term's weights for each leg.
+                # Without a checkpoint, reverse mode would copy the term's weights for each leg.
                 evaluate = _evaluate_again if self.replays else _evaluate
                 slopes = write_row(slopes, row, evaluate(term, here, t, new.stage.value))
         return varying(new._replace(slopes=slopes)), None

@@ -90,7 +90,7 @@ def _solution(
     stopped = grid.direction * lax.stop_gradient(outcome.clock)
     t_final = jnp.where(status == Status.SUCCESS.value, ts[-1], stopped + outcome.delay)
 
-    # Saves that were not reached stand at the last time that was, so f is never evaluated beyond it.
+    # Saves not reached stand at the last time that was, so f is never evaluated beyond it.
     at_end = jnp.where(status == Status.SUCCESS.value, ts[-1], stopped)
     times = jnp.append(jnp.where(reached, ts, stopped), at_end)
     # f may jump at any of these, so it is taken on the side that the solve goes on to or came from.

@@ -145,6 +145,7 @@ def nonnegative_mask(nonnegative: Any, y0: Any) -> list[Any] | None:
     """For each leaf of the state, booleans that broadcast to it; None if there are no true ones."""
     if nonnegative is None:
         return None
+    structure: Any
     leaves, structure = jax.tree.flatten(y0)
     try:
         is_one = isinstance(nonnegative, bool | np.bool_) or getattr(nonnegative, "ndim", 1) == 0
@@ -164,6 +165,7 @@ def nonnegative_mask(nonnegative: Any, y0: Any) -> list[Any] | None:
             raise ValueError("`nonnegative` covers a complex leaf of `y0`. Mark real entries only.")
         if is_known((mask, leaf)) and (mask & (np.real(np.asarray(leaf)) < 0)).any():
             raise ValueError(
-                f"`y0` holds {np.min(np.asarray(leaf))} where `nonnegative` is true. Start at zero or above."
+                f"`y0` holds {np.min(np.asarray(leaf))} where `nonnegative` is true. "
+                "Start at zero or above."
             )
     return None if is_known(masks) and not any(mask.any() for mask in masks) else masks

@@ -48,7 +48,7 @@ def trace_events(given: Arguments, layout: Layout, y: Array, mask: Array | None)
     """All conditions as one vector, and each reset."""
     if not given.events:
         return None
-    sizes = []
+    sizes: list[int] = []
 
     def conditions(t: Array, y: Array) -> Array:
         state = layout.unflatten(nonnegative.as_result(mask, y))

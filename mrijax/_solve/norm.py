@@ -65,7 +65,7 @@ def partial_norm(
 ) -> Callable[[Array, Array], Array]:
     """`scaled_norm` for errors in some entries alone, which the others do not dilute."""
     if callable(norm):
-        whole, zeros = scaled_norm(norm, rtol, atol, layout), np.zeros(entries.shape, layout.dtype)
+        whole, zeros = scaled_norm(norm, rtol, atol, layout), jnp.zeros(entries.shape, layout.dtype)
         return lambda error, x: whole(entries.put(error, zeros), entries.put(x, zeros))
     floors, kinds, parts = spread_atol(atol, layout), [], []
     for span, is_complex, floor in zip(layout.spans(), layout.complex, floors, strict=True):

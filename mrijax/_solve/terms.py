@@ -64,7 +64,8 @@ class Event:
 
     Examples:
         >>> spike = Event(lambda t, v, _: v - 1, direction=+1, reset=lambda t, v, _: 0 * v)
-        >>> print(solve(lambda t, v, _: 2.0, lambda t, v, _: -v, 0.0, [0, 3], event=spike).stats.events)
+        >>> neuron = solve(lambda t, v, _: 2.0, lambda t, v, _: -v, 0.0, [0, 3], event=spike)
+        >>> print(neuron.stats.events)
         4
     """
 

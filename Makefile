@@ -13,18 +13,23 @@ VENV := $(if $(filter python3,$(PYTHON)),.venv,.venv-$(INTERPRETER))
 BIN := $(VENV)/bin
 # The stamp names the interpreter, so .venv is rebuilt when `python3` comes to mean another.
 READY := $(VENV)/ready-$(INTERPRETER)
+DEMO := $(VENV)-demo
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 
-.PHONY: demo test test-all lint docs examples wheel paper paper-quick bench gpu-report
+.PHONY: demo test test-all test-exhaustive lint docs examples wheel paper paper-quick bench gpu-report
 
-demo: $(READY)
-	$(BIN)/python -m experiments.demo
+demo: $(DEMO)/ready-$(INTERPRETER)
+	$(DEMO)/bin/python -m experiments.demo
 
 test: $(READY)
 	$(PYTEST) -m "not exhaustive"
 
 test-all: $(READY)
 	$(PYTEST)
+
+# What `test-all` adds to `test`.
+test-exhaustive: $(READY)
+	$(PYTEST) -m exhaustive
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -36,7 +41,7 @@ docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
 examples: $(READY)
-	for name in planets reaction_diffusion neurons fitting; do \
+	for name in planets reaction_diffusion neurons fitting dosing; do \
 		$(BIN)/python -m experiments.examples.$$name || exit; done
 
 wheel: $(READY)
@@ -58,6 +63,11 @@ gpu-report: $(READY)-cuda
 $(READY): pyproject.toml
 	"$(PYTHON)" -m venv --clear $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(DEMO)/ready-$(INTERPRETER): pyproject.toml
+	"$(PYTHON)" -m venv --clear $(DEMO)
+	$(DEMO)/bin/python -m pip install --quiet --editable '.[kernel,plot]'
 	touch $@
 
 # Without the option, pip on Python 3.11 tries to build a heyoka that has no wheel.

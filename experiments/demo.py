@@ -1,7 +1,7 @@
-"""Solve two ensembles on every core, check them, and plot a solution with its step sizes."""
+"""Solve a stiff published problem and two ensembles with no tuning, check them, and plot."""
 
-import os
 import statistics
+import textwrap
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -13,22 +13,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mrijax
-from experiments import workloads
-from experiments.bench.process import run_pinned
+from experiments import published, workloads
 from experiments.bench.reference import integrate, kpr_closed_form
 
 TIMING_SECONDS = 1.0
 HYBRID_TOLERANCE = 1e-7
 # SciPy takes longer over these few members than `ensemble` does over all.
-CHECKED_MEMBERS = 4
+CHECKED_MEMBERS = 2
 KPR_TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 KPR_GAINS = np.linspace(0.2, 0.6, 8)
-
-SCHEDULES: dict[str, Callable[..., Any]] = {
-    "ensemble": mrijax.ensemble,
-    "jax.vmap": lambda run: jax.jit(jax.vmap(run)),
-    "lax.map": lambda run: jax.jit(lambda *inputs: jax.lax.map(lambda one: run(*one), inputs)),
-}
 
 
 class Batch(NamedTuple):
@@ -38,6 +31,17 @@ class Batch(NamedTuple):
     inputs: tuple[jax.Array, ...]
     describe: Callable[[mrijax.Solution], None]
     about: str
+
+
+def stiff() -> float:
+    """Solve HIRES with no options, print how it went, and return the error."""
+    print("\nHIRES: eight stiff reactions from the Test Set for IVP Solvers, with no options")
+    solution = mrijax.solve(*published.hires())
+    solution.raise_for_status()
+    error = np.abs(solution.y_final - np.array(published.REFERENCE["hires"])).max()
+    print(textwrap.indent(str(solution), "  "))
+    print(f"  The largest difference from the published state is {error:.1e}.", flush=True)
+    return float(error)
 
 
 def hybrid(members: int = 64) -> Batch:
@@ -92,9 +96,9 @@ def _print_figures(tolerance: float, solutions: Any, chosen: Any, reference: Any
     )
 
 
-def time_batch(batch: Batch, schedule: str) -> tuple[mrijax.Solution, float, float]:
+def time_batch(batch: Batch) -> tuple[mrijax.Solution, float, float]:
     """The solutions, the members solved per second, and the seconds spent compiling."""
-    solver = SCHEDULES[schedule](batch.run)
+    solver = mrijax.ensemble(batch.run)
     seconds: list[float] = []
     while len(seconds) < 3 or sum(seconds[1:]) < TIMING_SECONDS:
         start = time.perf_counter()
@@ -108,17 +112,10 @@ def time_batch(batch: Batch, schedule: str) -> tuple[mrijax.Solution, float, flo
 def report(name: str, batch: Batch) -> float:
     """Solve a batch on every core, print how it went, and return the members per second."""
     print(f"\n{name}: {len(batch.inputs[0]):,} members, {batch.about}", flush=True)
-    solutions, speed, compiling = time_batch(batch, "ensemble")
+    solutions, speed, compiling = time_batch(batch)
     batch.describe(solutions)
     print(f"  {speed:,.0f} members per second, after {compiling:.1f} s of compiling", flush=True)
     return speed
-
-
-def speeds_by_schedule(build: Callable[[], Batch]) -> list[float]:
-    """Members per second under each schedule. It is the whole work of a new process."""
-    jax.config.update("jax_enable_x64", True)
-    batch = build()
-    return [time_batch(batch, schedule)[1] for schedule in SCHEDULES]
 
 
 def plot_steps() -> Figure:
@@ -139,23 +136,15 @@ def plot_steps() -> Figure:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    builders = {"hybrid": hybrid, "KPR": kpr_sweep}
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, in float64.")
-    speeds = {name: report(name, build()) for name, build in builders.items()}
+    stiff()
+    report("KPR", kpr_sweep())
+    report("hybrid", hybrid())
 
     path = Path("results/demo.png")
     path.parent.mkdir(exist_ok=True)
     plot_steps().savefig(path, dpi=100)
     print(f"\nSaved {path}: a solution with its slow and fast step sizes.", flush=True)
-
-    # Only Linux can hold a process to one core, and it must be new: JAX counts its cores once.
-    if jax.default_backend() == "cpu" and hasattr(os, "sched_setaffinity"):
-        columns = [f"ensemble ({len(os.sched_getaffinity(0))})", *(f"{s} (1)" for s in SCHEDULES)]
-        print("\nMembers per second, by schedule (and cores):")
-        print(" " * 8 + "".join(f"{column:>15}" for column in columns), flush=True)
-        for name, build in builders.items():
-            row = speeds[name], *run_pinned(speeds_by_schedule, build)
-            print(f"  {name:6}" + "".join(f"{speed:15,.0f}" for speed in row), flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,15 @@ import pytest
 from experiments import demo
 
 
-@pytest.mark.parametrize(("build", "size", "rows"), [(demo.hybrid, 1, 1), (demo.kpr_sweep, 2, 4)])
+def test_the_stiff_problem_meets_its_published_state(capsys):
+    assert demo.stiff() < 1e-6
+    assert "SUCCESS" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("build", "size", "rows"),
+    [pytest.param(demo.hybrid, 1, 1, marks=pytest.mark.exhaustive), (demo.kpr_sweep, 2, 4)],
+)
 def test_the_report_has_small_errors_counts_and_a_speed(build, size, rows, capsys, monkeypatch):
     monkeypatch.setattr(demo, "TIMING_SECONDS", 0)
     speed = demo.report("small", build(size))

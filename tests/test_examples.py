@@ -2,10 +2,11 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import mrijax
-from experiments.examples import fitting, neurons, planets, reaction_diffusion
+from experiments.examples import dosing, fitting, neurons, planets, reaction_diffusion
 
 
 def single_rate(f_slow, f_fast, y0, end, args, **options):
@@ -66,3 +67,13 @@ def test_the_fit_recovers_the_frequency_and_reaches_the_noise():
     np.testing.assert_allclose(frequencies[-1], fitting.TRUE_FREQUENCY, rtol=0.01)
     assert np.sqrt(np.mean((solutions.ys - data) ** 2)) < 1.2 * fitting.NOISE
     fitting.draw(data, frequencies, solutions).draw_without_rendering()
+
+
+@pytest.mark.exhaustive
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def test_the_dosing_fit_recovers_the_kinetics_and_the_time_of_a_dose():
+    levels = dosing.observe(noise=0)
+    fitted = dosing.fit(levels)
+    np.testing.assert_allclose(fitted, dosing.TRUTH, rtol=1e-3)
+    dosing.draw(levels, fitted).draw_without_rendering()

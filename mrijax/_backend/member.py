@@ -15,9 +15,7 @@ from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
     Primitive,
-    jaxpr_as_fun,
     set_current_trace,
-    unmapped_aval,
 )
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -28,7 +26,7 @@ from mrijax._backend.layouts import Lockstep, Loop
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import Axis, register
 from mrijax._backend.meshes import MeshAxes, batch_type, lower_on_mesh, mesh_of, on_mesh
-from mrijax._backend.tangents import Orders, Slot, differentiate
+from mrijax._backend.tangents import Orders, Slot, differentiate, with_columns
 from mrijax._backend.trees import varying
 
 State = TypeVar("State")
@@ -112,7 +110,7 @@ def _add_axis(axis_data: Any, arguments: Any, dimensions: Any, **parameters: Any
     name = axis_data.name if isinstance(axis_data.name, Lockstep) else None
     explicit = tuple(jax.tree.leaves(axis_data.explicit_mesh_axis))
     if not all(reached) and name is None and not explicit:
-        return _add_columns(axis_data.size, arguments, dimensions, **parameters)
+        return _add_columns(axis_data, arguments, dimensions, **parameters)
     parameters["axes"] += (Axis(axis_data.size, batched, name),)
     parameters["explicit"] += (explicit,)
     members = prod(axis.size for axis in parameters["axes"])
@@ -134,7 +132,7 @@ def _add_axis(axis_data: Any, arguments: Any, dimensions: Any, **parameters: Any
 
 
 def _add_columns(
-    columns: int, arguments: Any, dimensions: Any, *, program: ClosedJaxpr, **parameters: Any
+    axis_data: Any, arguments: Any, dimensions: Any, *, program: ClosedJaxpr, **parameters: Any
 ) -> Any:
     """Batch tangents inside the member's program, so that its values are computed once."""
     axes, loop = parameters["axes"], parameters["loop"]
@@ -142,22 +140,15 @@ def _add_columns(
     reached = parameters["orders"].reached(batched)
     if loop is not None:
         batched[loop.constants :] = reached
-    in_axes, out_axes = ([0 if b else None for b in flags] for flags in (batched, reached))
-    types = [
-        unmapped_aval(columns, 0, one) if b else one
-        for one, b in zip(program.in_avals, batched, strict=True)
-    ]
-    vectorised = jax.vmap(lambda *own: list(jaxpr_as_fun(program)(*own)), in_axes, out_axes)
+    vectorised, columns = with_columns(program, axis_data, batched, reached), axis_data.size
 
-    def with_columns(i: int, x: Array, dimension: int | None) -> Array:
+    def placed(i: int, x: Array, dimension: int | None) -> Array:
         if dimension is None:
             x, dimension = jax.lax.broadcast(x, (columns,)), 0
         return jax.numpy.moveaxis(x, dimension, sum(axis.batched[i] for axis in axes))
 
-    moved = [
-        with_columns(i, x, dimensions[i]) if batched[i] else x for i, x in enumerate(arguments)
-    ]
-    results = _apply(*moved, program=jax.make_jaxpr(vectorised)(*types), **parameters)
+    moved = [placed(i, x, dimensions[i]) if batched[i] else x for i, x in enumerate(arguments)]
+    results = _apply(*moved, program=vectorised, **parameters)
     return results, [len(axes) if is_one else None for is_one in reached]
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jax._src.interpreters.ad import jvp_jaxpr  # JAX 0.10 does not export it.
-from jax.extend.core import ClosedJaxpr
+import jax
+from jax._src.interpreters.ad import jvp_jaxpr  # JAX 0.10 exports neither of these.
+from jax._src.interpreters.batching import batch_jaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mrijax._backend.layouts import Loop
 
@@ -70,6 +72,22 @@ def differentiate(
         for old, slots in zip(orders, (arguments, results), strict=True)
     )
     return Derivative(ClosedJaxpr(jaxpr, both.consts), loop, Orders(*bits), arguments, results)
+
+
+def with_columns(
+    program: ClosedJaxpr, axis_data: Any, batched: Sequence[bool], reached: Sequence[bool]
+) -> ClosedJaxpr:
+    """The program for several tangents at once, along a first axis of the flagged values."""
+    vectorised, found = batch_jaxpr(program, axis_data, tuple(batched), tuple(reached))
+    if list(found) == list(reached):
+        return vectorised
+
+    def trimmed(*arguments: Any) -> list[Any]:
+        # Some batching rules give every result the axis, and the columns are then all alike.
+        results = zip(jaxpr_as_fun(vectorised)(*arguments), found, reached, strict=True)
+        return [x[0] if has_axis and not needs_it else x for x, has_axis, needs_it in results]
+
+    return jax.make_jaxpr(trimmed)(*vectorised.in_avals)
 
 
 def _grouped(moving: Sequence[bool], atoms: Sequence, starts: tuple[int, ...]) -> tuple[list, list]:

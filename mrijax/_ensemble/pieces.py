@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
+from mrijax._backend.kernel.choice import suits_a_kernel
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import GROUP_SIZE, shares_a_matrix
 from mrijax._backend.programs import cached_jit
@@ -20,13 +21,13 @@ from mrijax._ensemble.devices import Schedule, run_batch
 from mrijax._ensemble.threads import Waiter, available_cores, share_out
 
 _PIECES_PER_CORE = 24  # The other cores idle during the last piece, so it must be short.
-_FEWEST_PIECES_PER_CORE = 4
+_KERNEL_PIECES_PER_CORE = 8  # A kernel fills its lanes with like members, so it wants a choice.
 _PROGRESS_STEPS = 8
 _LARGEST_CPU_PIECE = 1024
 _SIMD_MEMBERS = 16  # A kernel runs members in SIMD lanes, and pads a piece to fill them.
 _ALIGNMENT = 64  # lets JAX adopt a NumPy array without copying it
 # To read a solve's program takes milliseconds, during which every other core would wait.
-_RUNS_IN_GROUPS = WeakKeyDictionary[Any, bool]()
+_LAYOUTS = WeakKeyDictionary[Any, str]()
 
 
 @cached_jit
@@ -41,27 +42,31 @@ def _first_member(_: None, batch: Batch) -> Any:
     return batch.call(*(leaf[0] for leaf in batch.own))
 
 
-def _runs_in_groups(batch: Batch) -> bool:
+def _layout(batch: Batch) -> str:
+    """How the backend will run these members on a CPU, left to itself."""
     program = _first_member.trace(None, batch).jaxpr.jaxpr
-    if program not in _RUNS_IN_GROUPS:
-        _RUNS_IN_GROUPS[program] = shares_a_matrix(program)
-    return _RUNS_IN_GROUPS[program]
+    if program not in _LAYOUTS:
+        other = "groups" if shares_a_matrix(program) else "sequential"
+        _LAYOUTS[program] = "kernel" if suits_a_kernel(program) else other
+    return _LAYOUTS[program]
 
 
 def _piece_size(schedule: Schedule, batch: Batch, cores: int, progress: bool) -> int:
     members, devices = batch.members, len(schedule.devices)
-    if schedule.devices[0].platform != "cpu" or schedule.name == "lockstep":
+    layout = schedule.name if schedule.devices[0].platform == "cpu" else "lockstep"
+    layout = _layout(batch) if layout == "auto" else layout
+    if layout == "lockstep":
         size = -(-members // (cores * (_PROGRESS_STEPS if progress else 1)))
-    elif _runs_in_groups(batch):
+    elif layout == "groups":
         groups = -(-members // (cores * devices * GROUP_SIZE))
         size = -(-members // (cores * groups))
+    elif layout == "kernel":
+        pieces = cores * _KERNEL_PIECES_PER_CORE if cores > 1 or progress else 1
+        full = _SIMD_MEMBERS * devices
+        size = min(-(-members // (pieces * full)) * full, _LARGEST_CPU_PIECE * devices)
+        size = min(size, -(-members // cores))
     else:
         size = min(-(-members // (cores * _PIECES_PER_CORE)), _LARGEST_CPU_PIECE * devices)
-        full = _SIMD_MEMBERS * devices
-        if schedule.name != "sequential" and members >= _FEWEST_PIECES_PER_CORE * cores * full:
-            size = -(-size // full) * full
-        elif schedule.name == "kernel":
-            size = min(full, -(-members // cores))
     size = min(size, (schedule.chunk_size or members) * devices)
     return min(-(-size // devices) * devices, members)
 

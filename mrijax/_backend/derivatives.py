@@ -8,6 +8,7 @@ symmetric. The programs are traced only when they are lowered, so none is built 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 
 from mrijax._backend.hoisting import Hoisted
 from mrijax._backend.meshes import batch_type, mesh_of
+from mrijax._backend.plain import is_plain_xla, plain_xla
 from mrijax._backend.trees import is_float, varying
 
 Mask = tuple[bool, ...]  # a flag for each argument
@@ -72,8 +74,9 @@ def with_derivatives(
     """
     leaves, structure = jax.tree.flatten(arguments)
     results, shape = jax.tree.flatten(varying(jax.lax.stop_gradient(known)))
-    n = len(leaves)
+    n, as_traced = len(leaves), partial(plain_xla, is_plain_xla())
 
+    @as_traced()
     def flat_value(given: list, derivatives: Derivatives) -> list:
         if not derivatives:
             return given[n:]
@@ -81,6 +84,7 @@ def with_derivatives(
             value(jax.tree.unflatten(structure, given[:n]), _first(n, derivatives))
         )
 
+    @as_traced()
     def flat_pullback(
         given: list, cotangents: list, wanted: Mask, derivatives: Derivatives
     ) -> list:

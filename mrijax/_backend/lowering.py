@@ -26,6 +26,7 @@ from mrijax._backend.kernel import cpu, cuda
 from mrijax._backend.kernel.choice import suits_a_kernel
 from mrijax._backend.kernel.instructions import Unsupported
 from mrijax._backend.layouts import Kernel, Lockstep, Loop, Program
+from mrijax._backend.plain import is_plain_xla, plain_xla
 
 _SHARED_MATRIX_SIZE = 4096
 GROUP_SIZE = 64
@@ -91,7 +92,7 @@ def _run_anywhere(*arguments: Array, **parameters: Any) -> Sequence[Array]:
 def _may_be_a_kernel(context: Any, axes: tuple[Axis, ...]) -> bool:
     """An exported program has to run in another process, where the kernel would be missing."""
     exported = context.module_context.lowering_parameters.for_export
-    return bool(axes) and not exported and all(axis.size for axis in axes)
+    return not exported and all(axis.size for axis in axes)
 
 
 def _lower(
@@ -115,7 +116,7 @@ def _lower(
 def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
     program, loop, axes = (parameters[key] for key in ("program", "loop", "axes"))
     free = _may_be_a_kernel(context, axes) and not any(axis.lockstep for axis in axes)
-    free &= not (loop and loop.large_buffers)
+    free &= not (parameters["plain"] or is_plain_xla() or (loop and loop.large_buffers))
     if free and suits_a_kernel(program.jaxpr, repeated=loop is not None):
         # Not `Unsupported` alone: a form of an operation that is new to us must not fail a solve.
         with suppress(Exception):
@@ -123,7 +124,8 @@ def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
     run, vectorised = _lay_out(**parameters, on_cpu=True)
     if vectorised or not fits_one_kernel(parameters["program"]):
         return mlir.lower_fun(run)(context, *arguments)
-    return lower_as_one_kernel(context, run, *arguments)
+    with plain_xla(True):  # What XLA compiles as a whole cannot call out to a kernel.
+        return lower_as_one_kernel(context, run, *arguments)
 
 
 def register(member: Primitive) -> None:

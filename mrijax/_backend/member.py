@@ -26,6 +26,7 @@ from mrijax._backend.layouts import Lockstep, Loop
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import Axis, register
 from mrijax._backend.meshes import MeshAxes, batch_type, lower_on_mesh, mesh_of, on_mesh
+from mrijax._backend.plain import is_plain_xla
 from mrijax._backend.tangents import Orders, Slot, differentiate, with_columns
 from mrijax._backend.trees import varying
 
@@ -59,6 +60,7 @@ def _bind(function: Callable[..., Any], arguments: Any, loop: Loop | None = None
         loop=loop and loop._replace(constants=len(constants)),
         axes=(),
         explicit=(),
+        plain=is_plain_xla(),
         orders=Orders((0,) * len(leaves), (0,) * len(traced.jaxpr.outvars)),
     )
     return jax.tree.unflatten(traced.structure, results)

@@ -18,6 +18,7 @@ import jax
 
 from mrijax._backend.collectives import on_each_device
 from mrijax._backend.partition import PythonInt, Static
+from mrijax._backend.plain import is_plain_xla
 
 Result = TypeVar("Result")
 T = TypeVar("T")
@@ -75,13 +76,13 @@ class CachedJit(Generic[Result]):
 
     def _entry(self, static: Hashable, structure: Any, leaves: list) -> _Entry:
         slots = tuple(_weakened(x) if isinstance(x, Static) else None for x in leaves)
-        key, entries = (static, structure, slots), self._entries
+        key, entries = (static, structure, slots, is_plain_xla()), self._entries
         entry = entries.get(key)
         if entry is not None:
             with suppress(KeyError):  # Another thread may have dropped it.
                 entries.move_to_end(key)
             return entry
-        entry = entries[key] = _Entry(_jit(self._function, *key))
+        entry = entries[key] = _Entry(_jit(self._function, *key[:-1]))
         for slot in slots:
             if slot is not None and isinstance(slot.value, _Weak):
                 entry.watchers.append(slot.value.watch(lambda _: entries.pop(key, None)))

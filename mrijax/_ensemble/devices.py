@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from mrijax._backend import layouts
 from mrijax._backend.hoisting import Hoisted, hoist
 from mrijax._backend.meshes import member_type, mesh_of
+from mrijax._backend.plain import plain_xla
 from mrijax._ensemble.batch import Batch
 
 _AXIS = "mrijax_members"
@@ -70,12 +71,13 @@ def run_batch(schedule: Schedule, batch: Batch) -> Any:
         members = NamedSharding(mesh, PartitionSpec(jax.typeof(batch.own[0]).sharding.spec[0]))
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(partial(run_batch, schedule), out_sharding=members)(batch)
-    member = _trace_member(batch)
+    member = _trace_member(schedule, batch)
     return member.structure.unflatten(_run_on_one_device(schedule, member, batch.own))
 
 
-def _trace_member(batch: Batch) -> Hoisted:
-    return hoist(batch.call, *(member_type(leaf) for leaf in batch.own))
+def _trace_member(schedule: Schedule, batch: Batch) -> Hoisted:
+    with plain_xla(schedule.name == "sequential"):
+        return hoist(batch.call, *(member_type(leaf) for leaf in batch.own))
 
 
 def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) -> list[Array]:
@@ -96,7 +98,7 @@ def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) ->
 
 def _deal_out(schedule: Schedule, batch: Batch, mesh: Any) -> Any:
     """Like cards, so that a sorted sweep gives each device a like share of the work."""
-    member, devices, members = _trace_member(batch), mesh.size, batch.members
+    member, devices, members = _trace_member(schedule, batch), mesh.size, batch.members
     each = -(-members // devices)
     dealt = jnp.minimum(jnp.arange(devices * each).reshape(each, devices).T.ravel(), members - 1)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)

@@ -21,7 +21,7 @@ from mrijax._loop.judge import approves, judge
 from mrijax._loop.observer import Observer
 from mrijax._loop.state import Move, Problem, Records, Solver, State
 from mrijax._loop.step_end import choose_end
-from mrijax._slow.stepper import SlowTask, Stages
+from mrijax._slow.stages import SlowTask, Stages
 
 _ATTEMPTS_TO_LOCATE = 400  # an event, beyond those that the solution needs
 

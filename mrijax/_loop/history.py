@@ -9,7 +9,7 @@ from jax import Array, lax
 from mrijax._backend.trees import read_row, write_row
 from mrijax._loop.state import Problem, Solver, State
 from mrijax._methods.stacking import coverage
-from mrijax._slow.stepper import Stages
+from mrijax._slow.stages import Stages
 
 
 def blank_history(length: int, dtype: Any) -> tuple[Array, ...]:

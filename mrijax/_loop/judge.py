@@ -15,7 +15,7 @@ from mrijax._fast.contract import Fault, Work, fault_if
 from mrijax._loop import nonnegative
 from mrijax._loop.state import Problem, Solver, State
 from mrijax._slow.end_check import checked_error
-from mrijax._slow.stepper import SlowTask, Stages
+from mrijax._slow.stages import SlowTask, Stages
 
 _CUT_AFTER_FAULT = 0.3
 _FULLEST = 0.7  # of a fast solve's budget, which a longer slow step should not be expected to use

@@ -12,7 +12,8 @@ from mrijax._backend.trees import when_any
 from mrijax._fast.arithmetic import combine
 from mrijax._fast.stiffness import damp
 from mrijax._methods.stacking import stack_null_rules
-from mrijax._slow.stepper import SlowTask, Stages, Stepper
+from mrijax._slow.stages import SlowTask, Stages
+from mrijax._slow.stepper import Stepper
 
 
 def checked_error(stepper: Stepper, task: SlowTask, stages: Stages) -> Array:

@@ -44,17 +44,20 @@ def state_after(
 
 
 def _whole(
-    moved: Selection, step: Array, y: Array, weights: Array, slopes: list, tau: Array, x: Array
+    moved: Selection, step: Array, y: Array, weights: Array, slopes: Array, tau: Array, x: Array
 ) -> Array:
-    return moved.put(x, y + _integral(step, weights, slopes, tau))
+    return moved.put(x, y + _integral(step, weights, list(slopes[:-1]), tau))
 
 
 def _itself(tau: Array, x: Array) -> Array:
     return x
 
 
-def whole_state(problem: ForcedProblem, y: Array, weights: Array, slopes: list[Array]) -> Partial:
-    """The function from (tau, x) to the whole state, for a leg that starts at tau = 0."""
+def whole_state(problem: ForcedProblem, y: Array, weights: Array, slopes: Array) -> Partial:
+    """The function from (tau, x) to the whole state, for a leg that starts at tau = 0.
+
+    The slopes come with their spare row, so that they need not be copied.
+    """
     moved = problem.term.moved
     if moved.is_everything:
         return Partial(_itself)

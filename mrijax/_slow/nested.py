@@ -11,7 +11,8 @@ from mrijax._backend.trees import count
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work
 from mrijax._slow.end_check import checked_error
-from mrijax._slow.stepper import SlowTask, Stepper
+from mrijax._slow.stages import SlowTask
+from mrijax._slow.stepper import Stepper
 
 _BUDGET = 100_000  # of attempts in one inner solve; beyond it, this level's step is cut
 _FIRST_SHARE, _LEAST_SHARE = 0.1, 1e-4

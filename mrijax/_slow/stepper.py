@@ -1,14 +1,13 @@
 """One slow step of any family, as a rolled loop over its legs.
 
-`_methods/legs.py` gives the formula of a leg. After the solution, one more leg may follow the
-continuous extension for an observer. Being a leg like the others, it adds no copy of the fast
-solvers to the program.
+After the solution, one more leg may follow the continuous extension for an observer. Being a leg
+like the others, it adds no copy of the fast solvers to the program.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,63 +15,19 @@ import numpy as np
 from jax import Array, lax
 
 from mrijax._backend.member import call_per_member
-from mrijax._backend.trees import count, read_row, select, varying, when, when_any, write_row
+from mrijax._backend.trees import count, read_row, varying, when, when_any, write_row
 from mrijax._fast import driver
-from mrijax._fast.arithmetic import Sum, combine
-from mrijax._fast.contract import Fault, Interval, Work, fault_if
-from mrijax._fast.driver import FastControl, FastMethod, FastTask
+from mrijax._fast.contract import Fault, Work, fault_if
+from mrijax._fast.driver import FastControl, FastMethod
 from mrijax._linear.newton import StageSolver
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import LegArrays, stack_legs
 from mrijax._methods.tables import CouplingTable
 from mrijax._slow.equation import Equation
-from mrijax._slow.forcing import forced_problem, state_after, whole_state
+from mrijax._slow.leg import reach_stage
+from mrijax._slow.stages import SlowTask, Stages
 
-_SMALL_STATE = 64  # Beyond this it pays to pick out the few slopes that a leg weighs.
 _VERDICT = ("approved", "slow_error", "fast_error", "fault")
-
-
-class SlowTask(NamedTuple):
-    """A slow step to take."""
-
-    equation: Equation
-    interval: Interval
-    y: Sum
-    slopes: tuple[Array, ...]  # each part of the slow term at y
-    table: Array  # an index into the stepper's
-    ratio: Array | None  # M, for fast sub-cycles
-    tolerance: Array  # of adaptive fast steps, as a share of the slow one
-    budget: Array  # of attempts in each fast solve
-    wanted: Array  # False for a member that only keeps its batch company
-    # If `approve(slow_error, fast_error)`, the slope at the end and the extension follow.
-    approve: Callable[[Array, Array], Array] | None = None
-    needs_end_slope: Any = True
-    end_time: Array | None = None  # at which to evaluate that
-    observer: Any = None
-
-
-class Stages(NamedTuple):
-    """A slow step after some of its legs."""
-
-    stage: Sum  # the last one reached, and in the end the solution
-    rate: Array | None  # f_fast there, if the fast method carries it
-    aside: Sum  # the embedded solution; after the extension, where that ended
-    slopes: Any  # a row for each column of the legs, then the end's, then a spare one
-    fast: FastControl
-    factors: Any  # of the implicit part
-    approved: Array
-    slow_error: Array
-    fast_error: Array
-    load: Array  # the most steps that a fast solve took
-    fault: Array
-    work: Work
-    saved: Array | None
-    search: Any
-    rows: Any
-
-    def end_slopes(self, parts: int) -> tuple[Array, ...]:
-        """Each part of the slow term at the solution, if it was evaluated."""
-        return tuple(self.slopes[-1 - parts : -1])
 
 
 @dataclass(frozen=True)
@@ -159,7 +114,10 @@ class Stepper:
 
         rolled = jax.tree.map(lambda x: x.astype(size.dtype) if x.dtype == float else x, legs)
         run_leg = partial(self._leg, task, rolled, rate, coarse)
-        last, _ = lax.scan(run_leg, varying(first), count(np.arange(len(legs.start))))
+        nothing = [(count(len(slopes) - 1), jnp.zeros_like(y.value))] * len(parts)
+        last = _store(
+            *lax.scan(run_leg, varying((first, nothing)), count(np.arange(len(legs.start))))[0]
+        )
         return last._replace(fast=last.fast._replace(h=last.fast.h * size))
 
     def _estimate(self, task: SlowTask, coarse: Stages | None, now: Stages) -> dict[str, Array]:
@@ -182,16 +140,17 @@ class Stepper:
         return dict(zip(_VERDICT, (approved, slow_error, fast_error, fault), strict=True))
 
     def _leg(
-        self, task: SlowTask, legs: LegArrays, rate: Any, coarse: Any, now: Stages, index: Array
-    ) -> tuple[Stages, None]:
+        self, task: SlowTask, legs: LegArrays, rate: Any, coarse: Any, carry: Any, index: Array
+    ) -> tuple[Any, None]:
         """Reach the leg's stage, and evaluate the slow term there."""
+        now = _store(*carry)
 
         def reach() -> tuple[Stages, Array, list[tuple[Array, Array]]]:
             choices = read_row(legs, index)
             leg = jax.tree.map(
                 lambda x: x[0] if len(x) == 1 else lax.select_n(task.table, *x), choices
             )
-            new = self._advance(task, legs, rate, now, leg)
+            new = reach_stage(self, task, legs, rate, now, leg)
             before = {name: getattr(new, name) for name in _VERDICT}
             estimate = partial(self._estimate, task, coarse, new)
             new = new._replace(**when(choices.gives_solution[0], estimate, before))
@@ -213,13 +172,15 @@ class Stepper:
         # As one call, XLA can compile this as a whole even where it cannot the slow term.
         inline = self.replays or legs.diagonal.any() or driver.has_many_rows(now.rows)
         new, t, needs = reach() if inline else call_per_member(reach)
-        slopes = now.slopes if new.slopes is None else new.slopes
-        for (part, term), (here, row) in zip(task.equation.slow_terms.items(), needs, strict=True):
-            if self._evaluates(part, legs).any():
-                # Without a checkpoint, reverse mode would copy the term's weights for each leg.
-                evaluate = _evaluate_again if self.replays else _evaluate
-                slopes = write_row(slopes, row, evaluate(term, here, t, new.stage.value))
-        return varying(new._replace(slopes=slopes)), None
+        # Without a checkpoint, reverse mode would copy the term's weights for each leg.
+        evaluate, terms = _evaluate_again if self.replays else _evaluate, task.equation.slow_terms
+        found = [
+            (row, evaluate(term, here, t, new.stage.value))
+            for term, (here, row) in zip(terms.values(), needs, strict=True)
+        ]
+        return varying(
+            (new._replace(slopes=now.slopes) if new.slopes is None else new, found)
+        ), None
 
     def _evaluates(self, part: int, leg: LegArrays) -> Any:
         """An implicit stage's own equation gives its slope, unless that is solved only roughly."""
@@ -228,91 +189,12 @@ class Stepper:
             (leg.diagonal == 0) | leg.gives_solution | (not is_free)
         )
 
-    def _advance(
-        self, task: SlowTask, legs: LegArrays, first_rate: Any, now: Stages, leg: LegArrays
-    ) -> Stages:
-        new = now
-        if legs.restarts.any():
-            stage, rate = select(leg.restarts, (task.y, first_rate), (now.stage, now.rate))
-            new = now._replace(stage=stage, rate=rate)
-        if new.rate is not None and legs.needs_fast_rate.any():
-            evaluate = partial(task.equation.fast, task.interval.time(leg.start), new.stage.value)
-            work = new.work.plus(Work(fast_evals=count(leg.needs_fast_rate)))
-            new = new._replace(rate=when(leg.needs_fast_rate, evaluate, new.rate), work=work)
-        new = self._solve_leg(task, new, leg)
-        if legs.correction.any():
-            guess = new.stage.value
-            correction = task.interval.step * combine(list(leg.correction), list(new.slopes[:-1]))
-            new = new._replace(stage=new.stage.plus(correction))
-        if legs.diagonal.any():
-            guess = guess if legs.correction.any() else new.stage.value
-            new = when(leg.diagonal != 0, partial(self._solve_stage, task, new, leg, guess), new)
-        if not legs.is_aside.any():
-            return new
-        # The next leg goes on as if the embedding or the extension had not been taken.
-        aside = new._replace(aside=new.stage, stage=now.stage, rate=now.rate)
-        return select(leg.is_aside, aside, new)
 
-    def _solve_leg(self, task: SlowTask, now: Stages, leg: LegArrays) -> Stages:
-        term, slopes, y = task.equation.fast, list(now.slopes[:-1]), now.stage
-        if y.value.size > _SMALL_STATE and 3 * len(leg.weighted) < 2 * len(slopes):
-            slopes = [read_row(now.slopes, column) for column in leg.weighted]
-            leg = leg._replace(
-                forcing=jnp.stack([read_row(leg.forcing.T, j) for j in leg.weighted], 1)
-            )
-        problem = forced_problem(term, task.interval, leg.start, y.value, leg.forcing, slopes)
-        sizes = task.ratio, task.tolerance, task.budget, term.moved.take(task.y.value)
-        fast_task = FastTask(problem, leg.end, *sizes)
-        wanted = task.wanted & (now.fault == 0) & (~leg.extends | now.approved)
-        if task.observer is not None:
-            observer = task.observer.only_if(leg.extends)
-            fast_task = fast_task._replace(
-                end=jnp.where(leg.extends, observer.until, leg.end),
-                budget=jnp.where(leg.extends, observer.budget, task.budget),
-                whole=whole_state(problem, y.value, leg.forcing, slopes),
-                observer=observer,
-            )
-        start = jax.tree.map(term.moved.take, y), now.rate, now.fast, wanted
-        first = driver.begin(self.fast, fast_task, *start, now.saved, now.search)
-        last, rows, _ = self.solve_fast(self.fast, fast_task, first, now.rows)
-        error = jnp.where(leg.counts_locally, last.error, 0)
-        work, fault = now.work.plus(last.work), jnp.maximum(now.fault, last.fault)
-        if self.fast_error.startswith("SA"):
-            method, plain = replace(self.fast, advances_embedded=True), FastTask(*fast_task[:-2])
-            first = driver.begin(method, plain, *start[:-1], wanted & ~leg.is_aside)
-            again = self.solve_fast(method, plain, first, None)[0]
-            error = jnp.where(leg.is_aside, 0, term.norm(last.x.minus(again.x), fast_task.size))
-            work, fault = work.plus(again.work), jnp.maximum(fault, again.fault)
-        aggregate = jnp.maximum if self.fast_error.endswith("max") else jnp.add
-        return now._replace(
-            stage=state_after(problem, y, leg.forcing, slopes, last.tau, last.x),
-            rate=None if last.rate is None else last.rate - problem.force(last.tau),
-            fast=last.control,
-            fast_error=aggregate(now.fast_error, error),
-            load=jnp.maximum(now.load, last.work.fast_steps),
-            fault=fault,
-            work=work,
-            saved=last.saved,
-            search=last.search,
-            rows=rows,
-        )
-
-    def _solve_stage(self, task: SlowTask, now: Stages, leg: LegArrays, guess: Array) -> Stages:
-        equation, gamma = task.equation, task.interval.step * leg.diagonal
-        assert self.newton is not None
-        base, wanted = now.stage.value, task.wanted & (now.fault == 0)
-        functions = equation.norm.of_values, equation.implicit, equation.preconditioner
-        t = task.interval.time(leg.end)
-        root = self.newton.solve(*functions, t, base, gamma, guess, now.factors, wanted)
-        # The stage's own equation gives its slope for free, and damps Newton's error.
-        row = jnp.where(leg.column[IMPLICIT] >= 0, leg.column[IMPLICIT], len(now.slopes) - 1)
-        return now._replace(
-            stage=now.stage.plus(root.z - base),
-            slopes=write_row(now.slopes, row, (root.z - base) / gamma),
-            factors=root.memory,
-            fault=fault_if(wanted & ~root.converged, Fault.NEWTON, now.fault),
-            work=now.work.plus(Work(slow_evals=root.evals, jacobian_evals=root.jacobians)),
-        )
+def _store(stages: Stages, found: list[tuple[Array, Array]]) -> Stages:
+    """Write the last leg's slopes. Written after its reads instead, XLA would copy them all."""
+    for row, slope in found:
+        stages = stages._replace(slopes=write_row(stages.slopes, row, slope))
+    return stages
 
 
 def _evaluate(term: Any, needed: Array, t: Array, y: Array) -> Array:

@@ -16,7 +16,7 @@ from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Interval
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._slow.stepper import SlowTask
+from mrijax._slow.stages import SlowTask
 from mrijax._solve import arguments, checks
 from mrijax._solve.arguments import Arguments, Options
 from mrijax._solve.layout import Layout, precision_of

@@ -1,5 +1,6 @@
 """`stats` equals the calls made, and new numbers trace nothing again."""
 
+import pickle
 from collections import Counter
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 
 import mrijax
 from mrijax.problems import kpr
+from tests.equations import linear
 
 
 @pytest.mark.parametrize(
@@ -64,3 +66,12 @@ def test_new_numbers_trace_nothing_again(wrap):
         given = jnp.full(3, x) if wrap in (jax.vmap, mrijax.ensemble) else x
         np.testing.assert_allclose(wrapped(given), x * np.exp(-(x + 2) * x), rtol=1e-4)
     assert traces == {"slow": 1, "fast": 1}
+
+
+def test_the_released_records_unpack_and_map_as_they_did():
+    solution = linear(history=3)
+    *_, jacobian_evals = jax.tree.map(int, solution.stats)
+    t, *_, fast_error = solution.history
+    assert (len(solution.stats), len(solution.history), jacobian_evals) == (7, 6, 0)
+    assert t is solution.history.t and fast_error is solution.history.fast_error
+    assert pickle.loads(pickle.dumps(solution.stats))._replace(steps=0).events == 0

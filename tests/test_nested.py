@@ -43,9 +43,7 @@ def test_the_error_falls_with_the_tolerance():
     solutions, errors = jax.vmap(three_scales)(np.full(3, 400.0), tolerances)
     assert solutions.success.all() and (errors < 30 * tolerances).all()
     assert (errors[1:] < errors[:-1] / 10).all()
-    np.testing.assert_array_equal(
-        solutions.stats.level_evals[:, 1:].sum(1), solutions.stats.fast_evals
-    )
+    np.testing.assert_array_equal(sum(solutions.stats.level_evals[1:]), solutions.stats.fast_evals)
 
 
 def rotation(index):
@@ -68,7 +66,7 @@ def test_a_faster_innermost_scale_leaves_the_other_levels_alone():
         rates, inner = jnp.stack([1, 20, fastest]), Multirate(only(1, 0), uncoupled_fast)
         return mrijax.solve(only(0, 0), inner, jnp.ones(3), [0, 2], rates).stats.level_evals
 
-    base, tenfold = np.asarray(jax.vmap(run)(jnp.array([1e3, 1e4])))
+    base, tenfold = np.transpose(jax.vmap(run)(jnp.array([1e3, 1e4])))
     assert (tenfold[:2] <= 1.5 * base[:2]).all() and tenfold[2] > 3 * base[2]
 
 
@@ -83,7 +81,7 @@ def test_members_take_their_own_steps_at_each_level(schedule, dtype, method):
     run = mrijax.ensemble(lambda fastest: three_scales(fastest, 1e-4, method), schedule=schedule)
     solutions, errors = run(np.array([100, 1000], dtype))
     assert solutions.success.all() and (errors < 2e-3).all() and "by level" in str(solutions)
-    assert solutions.stats.level_evals[0, 2] < solutions.stats.level_evals[1, 2]
+    assert solutions.stats.level_evals[2][0] < solutions.stats.level_evals[2][1]
 
 
 def test_four_levels():
@@ -91,7 +89,7 @@ def test_four_levels():
     terms = Multirate(rotation(1), Multirate(rotation(2), rotation(3)))
     solution = mrijax.solve(rotation(0), terms, np.ones(4, complex), [0, 1], rates, **TIGHT)
     np.testing.assert_allclose(solution.y_final, np.exp(rates), atol=1e-6)
-    assert solution.stats.level_evals.shape == (4,)
+    assert len(solution.stats.level_evals) == 4
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])

@@ -143,9 +143,9 @@ def _stats(solver: Solver, outcome: Outcome) -> Stats:
         rejected_fast_steps=work.rejected_fast_steps,
         jacobian_evals=work.jacobian_evals,
         events=outcome.events.astype(int),
-        level_evals=jnp.stack([work.slow_evals, *work.middle_evals, work.fast_evals]),
+        level_evals=(work.slow_evals, *work.middle_evals, work.fast_evals),
         fast_solves=work.fast_solves,
-        methods=jnp.concatenate(used),
+        methods=tuple(map(tuple, used)),
     )
 
 

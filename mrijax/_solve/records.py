@@ -65,7 +65,7 @@ class _Counts(NamedTuple):
 
 
 class Stats(_WithExtras, _Counts):  # type: ignore[misc]
-    """Counts for one member, rejected attempts included. It unpacks to the first seven.
+    """Integer scalars for one member, rejected attempts included. It unpacks to the first seven.
 
     Attributes:
         slow_evals: Calls of `f_slow`; each part of an `IMEX` term counts as one.
@@ -77,16 +77,16 @@ class Stats(_WithExtras, _Counts):  # type: ignore[misc]
         jacobian_evals: Jacobians formed for implicit steps, or linearisations for GMRES. They are
             in no other count.
         events: Entries of `event` that fired.
-        level_evals: The calls of each level's term, slowest first, shape (levels,).
+        level_evals: The calls of each level's term, as a tuple with the slowest first.
         fast_solves: How often the fast problem was solved: once for each stage, more or less.
-        methods: Codes for the methods that were used, which the printed `Solution` names.
+        methods: Codes for the slow and the fast methods used, which the printed `Solution` names.
     """
 
     _extras = ("events", "level_evals", "fast_solves", "methods")
     events: Array
-    level_evals: Array
+    level_evals: tuple[Array, ...]
     fast_solves: Array
-    methods: Array
+    methods: tuple[tuple[Array, ...], tuple[Array, ...]]
 
 
 class _Sizes(NamedTuple):

@@ -88,11 +88,10 @@ def _what_was_used(stats: Any) -> list[str]:
         return []
     slow, fast = (
         [name for name in dict.fromkeys(method_names(codes).ravel()) if name]
-        for codes in (stats.methods[..., :2], stats.methods[..., 2:])
+        for codes in stats.methods
     )
     lines = [f"  methods: {', '.join(slow)} (slow); {', '.join(fast)} (fast)"]
-    if stats.level_evals.shape[-1] > 2:
-        levels = np.moveaxis(stats.level_evals, -1, 0)
+    if len(levels := stats.level_evals) > 2:
         lines.append(f"  by level: {'; '.join(_span(level, ',') for level in levels)}")
     if np.any(stats.events):
         lines.append(f"  events: {_span(stats.events, ',')}")

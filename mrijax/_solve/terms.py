@@ -39,8 +39,8 @@ class Multirate:
 
     Examples:
         >>> inner = Multirate(lambda t, y, _: -10j * y, lambda t, y, _: -100j * y)
-        >>> print(solve(lambda t, y, _: -y, inner, 1 + 0j, [0, 1]).stats.level_evals.shape)
-        (3,)
+        >>> print(len(solve(lambda t, y, _: -y, inner, 1 + 0j, [0, 1]).stats.level_evals))
+        3
     """
 
     f_slow: Any

@@ -10,9 +10,10 @@ the same call always gives the same bits:
   the program then make the same choice for themselves.
 """
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -96,16 +97,16 @@ def _may_be_a_kernel(context: Any, axes: tuple[Axis, ...]) -> bool:
 
 
 def _lower(
-    kernel: Callable[..., Any] | None, otherwise: Any, context: Any, *arguments: Any, **p: Any
+    target: ModuleType | None, otherwise: Any, context: Any, *arguments: Any, **p: Any
 ) -> Any:
     """The kernel if it was asked for by name, and then with no way back."""
     asked = any(isinstance(axis.lockstep, Kernel) for axis in p["axes"])
     if not asked or not _may_be_a_kernel(context, p["axes"]):
         return otherwise(context, *arguments, **p)
     try:
-        if kernel is None:
+        if target is None:
             raise Unsupported("a device other than a CPU or an NVIDIA GPU")
-        return kernel(context, arguments, p["program"], p["loop"], p["axes"])
+        return target.lower(context, arguments, p["program"], p["loop"], p["axes"])
     except Unsupported as cause:
         raise ValueError(
             f'`schedule` is "kernel", but a kernel does not take {cause}. '
@@ -133,5 +134,5 @@ def register(member: Primitive) -> None:
     member.def_impl(_run_anywhere)
     in_lockstep = mlir.lower_fun(_run_anywhere)
     mlir.register_lowering(member, partial(_lower, None, in_lockstep))
-    mlir.register_lowering(member, partial(_lower, cuda.lower, in_lockstep), platform="cuda")
-    mlir.register_lowering(member, partial(_lower, cpu.lower, _lower_for_cpu), platform="cpu")
+    mlir.register_lowering(member, partial(_lower, cuda, in_lockstep), platform="cuda")
+    mlir.register_lowering(member, partial(_lower, cpu, _lower_for_cpu), platform="cpu")

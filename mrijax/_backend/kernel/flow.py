@@ -8,13 +8,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mrijax._backend.kernel import control, moves
-from mrijax._backend.kernel.arrays import FEW_ROWS, SMALL, Array, Registers, Stored, for_each
+from mrijax._backend.kernel.arrays import FEW_ROWS, SMALL, Array, Registers, Stored, for_each, in_registers
 from mrijax._backend.kernel.control import Arrays
 from mrijax._backend.kernel.graph import Index, Scalar
 from mrijax._backend.kernel.instructions import BOOL, INDEX, Unsupported
 
 if TYPE_CHECKING:
     from mrijax._backend.kernel.translate import Translator
+
+_MOST_TURNS, _MOST_UNROLLED = 16, 3000  # A scan is unrolled up to so many scalar operations.
 
 
 def _roles(t: "Translator", body: Any, first: int, state: Arrays) -> list[str]:
@@ -87,9 +89,6 @@ def _counted(
     graph, carried = t.graph, len(initial)
     if not length:
         return initial + [*map(moves.zeros, outs[carried:])]
-    if length == 1:
-        new = step(0, initial)
-        return new[:carried] + [*map(moves.reshape, outs[carried:], new[carried:])]
     stacks = [Stored.blank(graph, x.shape, x.dtype) for x in outs[carried:]]
 
     def counter(value: Index) -> Array:
@@ -111,6 +110,17 @@ def _counted(
     return [*last[:-1], *stacks]
 
 
+def _unrolled(
+    step: Callable[[Index, Arrays], Arrays], order: range, state: Arrays, outs: Arrays
+) -> Arrays:
+    rows, carried = {}, len(state)
+    for i in order:
+        new = step(i, state)
+        state, rows[i] = new[:carried], [*map(in_registers, new[carried:])]
+    columns = zip(*(rows[i] for i in sorted(order)), strict=True)
+    return state + [moves.stack(out, *x, axis=0) for out, x in zip(outs[carried:], columns, strict=True)]
+
+
 def _scan(t: "Translator", outs: Arrays, operands: Arrays, *, jaxpr: Any, **p: Any) -> Arrays:
     if "ft_in" in p:  # JAX 0.12
         first, carried = map(len, p["ft_in"].unpack()[:2])
@@ -122,8 +132,12 @@ def _scan(t: "Translator", outs: Arrays, operands: Arrays, *, jaxpr: Any, **p: A
         return t.run(jaxpr, [*constants, *now, *(_row(x, i) for x in xs)])
 
     with t.scope.keeping(constants + xs):
+        length, small = p["length"], all(x.size <= SMALL for x in outs[carried:])
+        # Stages then find their weights and one another at no cost.
+        if small and 0 < length <= _MOST_TURNS and length * t.usage(jaxpr.jaxpr).weight <= _MOST_UNROLLED:
+            return _unrolled(step, range(length)[:: -1 if p["reverse"] else 1], state, outs)
         roles = _roles(t, jaxpr, first, state)
-        return _counted(t, p["length"], step, state, roles, outs, p["reverse"])
+        return _counted(t, length, step, state, roles, outs, p["reverse"])
 
 
 def _cond(t: "Translator", outs: Arrays, operands: Arrays, *, branches: Any, **p: Any) -> Arrays:

@@ -147,6 +147,7 @@ class Graph:
         self.slot = Scalar(self, "slot", (), self.root, INDEX)
         self.results: list[Buffer] = []
         self._known: dict[Any, Any] = {}
+        self._holding: list[Scalar] = []  # the flags that let the open loops start
 
     def constant(self, value: Any, dtype: np.dtype) -> Scalar:
         """The one node for this number."""
@@ -163,6 +164,8 @@ class Graph:
 
     def apply(self, op: str, *args: Scalar) -> Scalar:
         """The result of an instruction or of a library function."""
+        if op == "select" and args[0] in self._holding:
+            return args[1]
         dtype = BOOL if op in COMPARISONS else args[-1].dtype
         if op not in LIBRARY and INSTRUCTIONS[op].text(args[-1].dtype) is None:
             raise Unsupported(f"`{op}` of {args[-1].dtype}")
@@ -237,8 +240,10 @@ class Graph:
         """Build a loop's body. Unless told otherwise, it runs at most once."""
         loop = Loop(first, self.block)
         loop.again(self.constant(False, BOOL))
+        self._holding.append(first)
         with self.inside(loop.body):
             yield loop
+        self._holding.pop()
         loop.before.open = loop.body.open = False
         self.block.nodes.append(loop)
 

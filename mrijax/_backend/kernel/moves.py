@@ -105,7 +105,8 @@ def _concatenate(out: Array, *parts: Array, dimension: int) -> Array:
     return build(out, entry, filled, cost=1)
 
 
-def _stack(out: Array, *parts: Array, axis: int) -> Array:
+def stack(out: Array, *parts: Array, axis: int) -> Array:
+    """The parts along a new axis."""
     layer = Array(out.graph, replaced(out.shape, axis, 1), out.dtype)
     return _concatenate(out, *(reshape(layer, x) for x in parts), dimension=axis)
 
@@ -168,7 +169,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "slice": _slice,
     "split": _split,
     "squeeze": lambda out, x, **_: reshape(out, x),
-    "stack": _stack,
+    "stack": stack,
     "tile": _tile,
     "transpose": _transpose,
     "unstack": _unstack,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from math import inf, prod
 from typing import Any, NamedTuple
 
 import jax
@@ -29,26 +30,12 @@ from mrijax._backend.kernel.instructions import TYPES, Unsupported
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
 _RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
 _IDENTITIES = frozenset(
-    (
-        "copy",
-        "mrijax_anyone",
-        "mrijax_relabel",
-        "name",
-        "optimization_barrier",
-        "pvary",
-        "stop_gradient",
-    )
+    """copy mrijax_anyone mrijax_relabel name optimization_barrier pvary reshard
+    sharding_constraint stop_gradient""".split()  # noqa: SIM905
 )
 _CALLS = frozenset(
-    (
-        "jit",
-        "closed_call",
-        "eval_jaxpr",
-        "remat2",
-        "checkpoint",
-        "custom_jvp_call",
-        "custom_vjp_call",
-    )
+    """checkpoint closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit
+    remat2""".split()  # noqa: SIM905
 )
 
 
@@ -58,6 +45,7 @@ class Usage(NamedTuple):
     equations: list[JaxprEqn]  # those that a result depends on
     reads: Counter
     updated: set[Any]  # the variables that are written into, here or in an inner program
+    weight: float  # about how many scalar operations it is; infinite if it holds a while loop
 
 
 class Translator:
@@ -90,8 +78,17 @@ class Translator:
                     equations.append(equation)
                     reads.update([x for x in equation.invars if type(x) is not Literal])
                     updated.update(x for x in self._updated(equation) if type(x) is not Literal)
-            self._usages[jaxpr] = Usage(equations[::-1], reads, updated)
+            self._usages[jaxpr] = Usage(equations[::-1], reads, updated, sum(map(self._weight, equations)))
         return self._usages[jaxpr]
+
+    def _weight(self, equation: JaxprEqn) -> float:
+        name, parameters = equation.primitive.name, equation.params
+        if name == "while" or parameters.get("loop"):
+            return inf
+        if name in elementwise.NAMES or name in reductions.RULES:
+            return max(prod(x.aval.shape) for x in equation.invars)  # type: ignore[attr-defined]
+        inner = jaxprs_in_params(parameters) if equation.primitive.multiple_results else ()
+        return sum(self.usage(one).weight for one in inner) * max(parameters.get("length", 1), 1)
 
     def _updated(self, equation: JaxprEqn) -> Sequence[Any]:
         if equation.primitive.name == "dynamic_update_slice":

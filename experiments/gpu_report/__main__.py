@@ -1,8 +1,8 @@
 """Count the launches, waits, registers and spills of the programs that a GPU would run.
 
-XLA compiles for the named device, and a run of the same program on the CPU tells how often each loop
-turns. mrijax and Diffrax each get the loosest tolerance that reaches the benchmark's error. These
-are counts, not timings.
+XLA compiles for the named device, and a run of the same program on the CPU tells how often each
+loop turns. mrijax and Diffrax each get the loosest tolerance that reaches the benchmark's error.
+These are counts, not timings.
 """
 
 import argparse
@@ -68,14 +68,19 @@ def lockstep_row(case: Case, candidate: Candidate, architecture: str) -> Row:
     if candidate == OURS and case.workload == "kpr":
         solve = OURS.build(case.workload, workload._replace(f_fast=marked(workload.f_fast)))
         calls = count_trips(lambda *x: solve(*x)[1]["fast_evals"], arguments)
-        row["Fast calls in turn, over the costliest member's"] = calls[1]["marks"] / calls[0][0].max()
+        row["Fast calls in turn, over the costliest member's"] = (
+            calls[1]["marks"] / calls[0][0].max()
+        )
     return row
 
 
 def tables(names: list[str], architecture: str) -> Iterator[tuple[str, list[Row]]]:
     """Each table, with its heading."""
     small = [name for name in names if name in SMALL]
-    yield "One kernel", [kernel_row(name, bits, architecture) for name in small for bits in (32, 64)]
+    yield (
+        "One kernel",
+        [kernel_row(name, bits, architecture) for name in small for bits in (32, 64)],
+    )
     pairs = [(Case(name), one) for name in names for one in (OURS, PEERS[name])]
     yield "Lockstep, in float64", [lockstep_row(*pair, architecture) for pair in pairs]
 

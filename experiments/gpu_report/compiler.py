@@ -88,7 +88,9 @@ def kernel_resources(lowered: Any, architecture: str) -> dict[str, int]:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(escaped)
         command = [str(ptxas()), "--verbose", f"--gpu-name={architecture}", "kernel.ptx"]
-        said = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+        said = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
     return {
         "Registers": max(map(int, re.findall(r"Used (\d+) registers", said))),
         "Spilled bytes": sum(map(int, re.findall(r"(\d+) bytes spill stores", said))),

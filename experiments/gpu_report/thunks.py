@@ -27,7 +27,9 @@ def read(dumps: dict[str, str]) -> list[Thunk]:
     path = [(-1, Thunk("Program", "", [[]]))]
     for line in sequence.splitlines():
         step = re.match(r"( *)(\d+): k(\w+)", line)
-        heading = re.fullmatch(r"( +)\w+:", line)  # A loop's condition has no indent, and comes first.
+        heading = re.fullmatch(
+            r"( +)\w+:", line
+        )  # A loop's condition has no indent, and comes first.
         if not (found := step or heading):
             continue
         while path[-1][0] >= len(found[1]):

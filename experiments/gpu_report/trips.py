@@ -14,7 +14,7 @@ _CALLS = ("jit", "closed_call", "custom_jvp_call", "remat2")
 
 def marked(field: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """A term that depends on time, with a mark by which its calls are counted."""
-    return lambda t, y, args: field(t + 0 * jax.lax.erf(t), y, args)
+    return lambda t, y, args: field(t + 1e-300 * jax.lax.erf(t), y, args)
 
 
 class Labeller:
@@ -69,6 +69,8 @@ class Labeller:
             parameters["branches"] = tuple(self._retraced(x, f"{name}.{i}") for i, x in branches)
         elif name in ("while", "scan"):
             name, body = f"label{next(self.numbers)}", "jaxpr" if name == "scan" else "body_jaxpr"
+            if self.trips is not None and "unroll" in parameters:
+                parameters["unroll"] = 1  # It changes no count, and the CPU compiles sooner.
             parameters[body] = self._retraced(parameters[body], name)
         with jax.named_scope(name), equation.ctx.manager:
             results = primitive.bind(*operands, **parameters)

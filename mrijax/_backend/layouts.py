@@ -17,7 +17,7 @@ from mrijax._backend.trees import count, select, while_loop
 Program = Callable[..., Sequence[Array]]
 
 # An operation on fewer entries costs a GPU little more than its launch, so idle lanes are free.
-_DEVICE_ENTRIES = 2**20
+DEVICE_ENTRIES = 2**20
 _FEWEST_LANES = 64
 _MEMBERS_PER_LANE = 12
 _REFILL_BELOW = 0.8  # of the lanes that were busy at the last refill
@@ -98,15 +98,23 @@ def in_groups(program: Program, batched: Sequence[bool], largest: int) -> Progra
     return run
 
 
-def loop_together(body: Program, loop: Loop, batched: Sequence[bool], name: Any) -> Program:
-    """The loop for all members in lockstep, with finished members frozen."""
+def loop_together(
+    body: Program, loop: Loop, batched: Sequence[bool], name: Any, steps: int = 1
+) -> Program:
+    """The loop in lockstep, with so many steps to a turn, and with finished members frozen."""
 
     def frozen_if_finished(*arguments: Array) -> list[Array]:
         old, new = list(arguments[loop.constants :][: loop.states]), list(body(*arguments))
         return select(old[0], new[: loop.states], old) + new[loop.states :]
 
     own = batched[: loop.constants]
-    advance = together(frozen_if_finished, [*own] + [True] * (len(batched) - len(own)), name)
+    step = together(frozen_if_finished, [*own] + [True] * (len(batched) - len(own)), name)
+
+    def advance(*arguments: Array) -> list[Array]:
+        constants, carry = arguments[: loop.constants], list(arguments[loop.constants :])
+        if steps == 1:
+            return list(step(*constants, *carry))
+        return lax.fori_loop(0, steps, lambda _, now: step(*constants, *now), carry, unroll=True)
 
     def run(*arguments: Array) -> Sequence[Array]:
         members = _batched_only(arguments, batched)[0].shape[0]
@@ -116,7 +124,7 @@ def loop_together(body: Program, loop: Loop, batched: Sequence[bool], name: Any)
             for x, b in zip(arguments[loop.constants :], batched[loop.constants :], strict=True)
         ]
         if loop.refill and name is not None and isinstance(members, int) and members:
-            held = _DEVICE_ENTRIES * members // max(x.size for x in carry[: loop.states])
+            held = DEVICE_ENTRIES * members // max(x.size for x in carry[: loop.states])
             lanes = name.lanes or max(held, _FEWEST_LANES, -(-members // _MEMBERS_PER_LANE))
             if lanes < members:
                 return _refill_lanes(advance, constants, own, carry, lanes)

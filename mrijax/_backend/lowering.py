@@ -28,6 +28,7 @@ from mrijax._backend.kernel.choice import suits_a_kernel
 from mrijax._backend.kernel.instructions import Unsupported
 from mrijax._backend.layouts import Kernel, Lockstep, Loop, Program
 from mrijax._backend.plain import is_plain_xla, plain_xla
+from mrijax._backend.unrolling import straighten
 
 _SHARED_MATRIX_SIZE = 4096
 GROUP_SIZE = 64
@@ -46,10 +47,17 @@ def alone(program: ClosedJaxpr, loop: Loop | None) -> Program:
     return body if loop is None else layouts.run_loop(body, loop)
 
 
-def _together(program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any) -> Program:
+def _together(
+    program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any, on_cpu: bool = True
+) -> Program:
     if loop is None:
         return layouts.together(jaxpr_as_fun(program), axis.batched, name)
-    return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name)
+    steps = 1
+    if loop.refill and not on_cpu and isinstance(axis.size, int):
+        largest = max(x.size for x in program.out_avals[: loop.states])
+        if axis.size * largest <= layouts.DEVICE_ENTRIES:
+            program, steps = straighten(program)
+    return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name, steps)
 
 
 def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool:
@@ -75,7 +83,7 @@ def _lay_out(
         if axis.lockstep or not on_cpu:
             name, vectorised = axis.lockstep or Lockstep(), True
             if depth == 0:
-                run = _together(program, loop, axis, name)
+                run = _together(program, loop, axis, name, on_cpu)
             else:
                 run = layouts.together(run, axis.batched, name)
         elif depth == 0 and (_runs_in_groups(program, axis) or (loop and loop.large_buffers)):

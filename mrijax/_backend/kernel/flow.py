@@ -8,7 +8,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mrijax._backend.kernel import control, moves
-from mrijax._backend.kernel.arrays import FEW_ROWS, SMALL, Array, Registers, Stored, for_each, in_registers
+from mrijax._backend.kernel.arrays import (
+    FEW_ROWS,
+    SMALL,
+    Array,
+    Registers,
+    Stored,
+    for_each,
+    in_registers,
+)
 from mrijax._backend.kernel.control import Arrays
 from mrijax._backend.kernel.graph import Index, Scalar
 from mrijax._backend.kernel.instructions import BOOL, INDEX, Unsupported
@@ -118,7 +126,9 @@ def _unrolled(
         new = step(i, state)
         state, rows[i] = new[:carried], [*map(in_registers, new[carried:])]
     columns = zip(*(rows[i] for i in sorted(order)), strict=True)
-    return state + [moves.stack(out, *x, axis=0) for out, x in zip(outs[carried:], columns, strict=True)]
+    return state + [
+        moves.stack(out, *x, axis=0) for out, x in zip(outs[carried:], columns, strict=True)
+    ]
 
 
 def _scan(t: "Translator", outs: Arrays, operands: Arrays, *, jaxpr: Any, **p: Any) -> Arrays:
@@ -134,7 +144,11 @@ def _scan(t: "Translator", outs: Arrays, operands: Arrays, *, jaxpr: Any, **p: A
     with t.scope.keeping(constants + xs):
         length, small = p["length"], all(x.size <= SMALL for x in outs[carried:])
         # Stages then find their weights and one another at no cost.
-        if small and 0 < length <= _MOST_TURNS and length * t.usage(jaxpr.jaxpr).weight <= _MOST_UNROLLED:
+        if (
+            small
+            and 0 < length <= _MOST_TURNS
+            and length * t.usage(jaxpr.jaxpr).weight <= _MOST_UNROLLED
+        ):
             return _unrolled(step, range(length)[:: -1 if p["reverse"] else 1], state, outs)
         roles = _roles(t, jaxpr, first, state)
         return _counted(t, length, step, state, roles, outs, p["reverse"])

@@ -78,7 +78,9 @@ class Translator:
                     equations.append(equation)
                     reads.update([x for x in equation.invars if type(x) is not Literal])
                     updated.update(x for x in self._updated(equation) if type(x) is not Literal)
-            self._usages[jaxpr] = Usage(equations[::-1], reads, updated, sum(map(self._weight, equations)))
+            self._usages[jaxpr] = Usage(
+                equations[::-1], reads, updated, sum(map(self._weight, equations))
+            )
         return self._usages[jaxpr]
 
     def _weight(self, equation: JaxprEqn) -> float:

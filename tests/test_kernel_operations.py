@@ -192,6 +192,14 @@ def test_random_terms_on_special_values(seed):
     assert_agrees(lambda y: [term(y) for term in terms], ys)
 
 
+def test_code_is_shared_by_content_and_bounded(monkeypatch):
+    in_a_kernel(lambda x: x + 0.125)(np.ones(2))
+    monkeypatch.setattr(host, "_MOST_BYTES", 0)
+    assert in_a_kernel(lambda x: x + 0.125)(np.ones(2))[0] == 1.125
+    with pytest.raises(ValueError, match="another program"):
+        in_a_kernel(lambda x: x + 0.375)(np.ones(2))
+
+
 @pytest.mark.exhaustive
 def test_a_thousand_kernels_fit_in_one_process():
     for k in range(1000):

@@ -15,7 +15,10 @@ from mrijax._backend.kernel.lanes import Routine
 
 _OLDEST_LLVM = 20
 _lock = threading.Lock()
-_loaded: dict[str, Any] = {}  # Code is never unloaded, since any executable may still call it.
+# Code is never unloaded: XLA does not say when the last call of it has run. So programs with one
+# text share their code, and once there is this much of it, XLA compiles any further programs.
+_MOST_BYTES, _FEWEST_BYTES_EACH = 2**28, 2**14
+_loaded: dict[str, tuple[Any, int]] = {}
 
 
 def llvm() -> Any:
@@ -98,9 +101,12 @@ def load(text: str) -> str:
     name = "mrijax_kernel_" + hashlib.sha256(text.encode()).hexdigest()[:32]
     with _lock:
         if name not in _loaded:
-            builder = llvm().JITLibraryBuilder().add_object_img(_object_code(text))
+            if sum(size for _, size in _loaded.values()) > _MOST_BYTES:
+                raise Unsupported(f"another program in a process that has {len(_loaded):,} kernels")
+            image = _object_code(text)
+            builder = llvm().JITLibraryBuilder().add_object_img(image)
             code = builder.add_current_process().export_symbol("handler").link(_linker(), name)
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(code["handler"])
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _loaded[name] = code
+            _loaded[name] = code, max(len(image), _FEWEST_BYTES_EACH)
     return name

@@ -34,6 +34,7 @@ def test_eccentricity_is_that_of_a_known_orbit():
     np.testing.assert_allclose(list(planets.eccentricities(y).values()), 0.3)
 
 
+@pytest.mark.exhaustive
 def test_stripes_form_only_above_the_turing_threshold():
     feeds = reaction_diffusion.TURING_FEED * np.array([0.9, 1.1])
     solutions = reaction_diffusion.simulate(feeds, cells=16, end=40)
@@ -59,6 +60,7 @@ def test_only_strongly_coupled_neurons_stop_and_when_scipy_says():
 
 
 # As the script runs: in float32, and with the implicit promotion that Optax needs.
+@pytest.mark.exhaustive
 @jax.enable_x64(False)
 @jax.numpy_dtype_promotion("standard")
 def test_the_fit_recovers_the_frequency_and_reaches_the_noise():
@@ -70,8 +72,6 @@ def test_the_fit_recovers_the_frequency_and_reaches_the_noise():
 
 
 @pytest.mark.exhaustive
-@jax.numpy_dtype_promotion("standard")
-@jax.numpy_rank_promotion("allow")
 def test_the_dosing_fit_recovers_the_kinetics_and_the_time_of_a_dose():
     levels = dosing.observe(noise=0)
     fitted = dosing.fit(levels)

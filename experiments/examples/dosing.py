@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jax import Array
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
 
 import mrijax
 
@@ -65,12 +65,11 @@ def observe(noise: float) -> np.ndarray:
 def fit(levels: np.ndarray) -> Patient:
     """By least squares, in the logarithms of the parameters, which keeps them positive."""
 
-    def residuals(logarithms: Array, _: None) -> Array:
+    def residuals(logarithms: Array) -> Array:
         return predict(Patient(*jnp.exp(logarithms)), SAMPLES) - levels
 
-    solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-3)
-    found = optimistix.least_squares(residuals, solver, jnp.log(jnp.array(FIRST_GUESS)))
-    return Patient(*np.exp(found.value).tolist())
+    found = least_squares(jax.jit(residuals), np.log(FIRST_GUESS), jax.jit(jax.jacfwd(residuals)))
+    return Patient(*np.exp(found.x).tolist())
 
 
 def draw(levels: np.ndarray, fitted: Patient) -> Figure:

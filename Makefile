@@ -16,7 +16,8 @@ READY := $(VENV)/ready-$(INTERPRETER)
 DEMO := $(VENV)-demo
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 
-.PHONY: demo test test-all test-exhaustive lint docs examples wheel paper paper-quick bench gpu-report
+.PHONY: demo test test-all test-exhaustive lint docs examples wheel
+.PHONY: paper paper-quick bench gpu-report cuda-compiler
 
 demo: $(DEMO)/ready-$(INTERPRETER)
 	$(DEMO)/bin/python -m experiments.demo
@@ -56,6 +57,9 @@ paper-quick: $(READY)
 
 bench: $(READY)-bench
 	$(BIN)/python -m experiments.bench --seed $(SEED)
+
+cuda-compiler: $(READY)-cuda
+	JAX_PLATFORMS=cpu $(BIN)/python -c 'from experiments.gpu_report.compiler import ptxas; assert ptxas()'
 
 gpu-report: $(READY)-cuda
 	JAX_PLATFORMS=cpu $(BIN)/python -m experiments.gpu_report

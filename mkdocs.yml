@@ -6,10 +6,12 @@ use_directory_urls: false # so that site/ can be read straight from the disk
 
 nav:
   - index.md
+  - Tutorial: tutorial.md
   - Splitting an equation: splitting.md
   - Methods and controllers: methods.md
   - Ensembles: ensembles.md
   - Accuracy: accuracy.md
+  - Events and impulses: events.md
   - Gradients: gradients.md
   - Statuses: statuses.md
   - Examples: examples.md

@@ -44,10 +44,10 @@ def assert_matches_solo_runs(solutions, run, arguments):
 @pytest.mark.parametrize(
     ("batch", "run"),
     [
-        (jax.vmap, with_gain),
+        pytest.param(jax.vmap, with_gain, marks=pytest.mark.exhaustive),
         (mrijax.ensemble, with_gain),
         (lambda fn: jax.jit(mrijax.ensemble(fn, chunk_size=3)), with_gain),
-        (lockstep, with_gain),
+        pytest.param(lockstep, with_gain, marks=pytest.mark.exhaustive),
         (lambda fn: mrijax.ensemble(fn, schedule="sequential"), with_defaults),
         (lambda fn: lockstep(fn, lanes=2), with_defaults),
     ],
@@ -61,7 +61,7 @@ def test_a_sweep_matches_its_solo_runs(batch, run):
 
 
 @both_controllers
-@pytest.mark.parametrize("batch", [jax.vmap, lockstep])
+@pytest.mark.parametrize("batch", [jax.vmap, pytest.param(lockstep, marks=pytest.mark.exhaustive)])
 def test_uneven_and_failing_members_keep_their_own_counts(controller, batch):
     def run(k, y0):
         return linear((-1.0, -k), y0, controller=controller)
@@ -74,6 +74,7 @@ def test_uneven_and_failing_members_keep_their_own_counts(controller, batch):
     )
 
 
+@pytest.mark.exhaustive
 def test_members_that_share_a_matrix_run_in_groups():
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(70, 70)))[0]
@@ -110,6 +111,7 @@ def test_progress_counts_the_members(capsys):
     assert "50/50" in capsys.readouterr().err
 
 
+@pytest.mark.exhaustive
 def test_a_schedule_repeats_bit_for_bit_in_a_new_process():
     program = """
 import tests.conftest
@@ -120,6 +122,7 @@ print(np.asarray(lockstep(with_gain)(*SWEEP).ys).tobytes().hex())
     assert printed.strip() == np.asarray(lockstep(with_gain)(*SWEEP).ys).tobytes().hex()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_an_ensemble_that_would_take_hours():
     program = """

@@ -36,6 +36,7 @@ def results_of(*processes):
     return [json.loads(text[text.index("{") :].splitlines()[0]) for text in printed]
 
 
+@exhaustive
 def test_four_devices_match_one():
     (found,) = results_of(start())
     alone = jax.vmap(run)(RATES).ys
@@ -46,6 +47,7 @@ def test_four_devices_match_one():
     assert found["collectives"] == []
 
 
+@exhaustive
 def test_two_hosts_match_one_device():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -54,6 +56,7 @@ def test_two_hosts_match_one_device():
         np.testing.assert_allclose(found["ys"], jax.vmap(run)(RATES).ys, rtol=1e-10)
 
 
+@exhaustive
 @pytest.mark.parametrize(
     ("options", "gradient"),
     [

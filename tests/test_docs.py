@@ -1,9 +1,11 @@
 """Every Python block of the README, the manual and the public docstrings runs."""
 
+import contextlib
 import doctest
 import inspect
 import re
 import textwrap
+import warnings
 from pathlib import Path
 
 import jax
@@ -99,7 +101,16 @@ def check_extending(values, gradients, order, **_):
     assert round(float(order)) == 2
 
 
+def check_tutorial(errors, solutions, fitted, **_):
+    assert errors[0] < 1e-4 and errors[1] < 2e-6
+    cooling = np.linspace(0.5, 2, 200)
+    np.testing.assert_allclose(solutions.y_final[:, 2], -np.expm1(-4 * cooling) / cooling, 1e-4)
+    np.testing.assert_allclose(fitted["frequency"], 30, rtol=2e-3)
+    np.testing.assert_allclose(fitted["cooling"], 1, rtol=0.1)
+
+
 CHECKS = {
+    "tutorial.md": check_tutorial,
     "README.md": check_readme,
     "splitting.md": check_splitting,
     "ensembles.md": check_ensembles,
@@ -113,11 +124,25 @@ CHECKS = {
 }
 
 
+QUICK_PAGES = {"README.md", "ensembles.md", "statuses.md"}
+WITH_BLOCKS = {*CHECKS, *(name for name in PAGES if BLOCK.search(PAGES[name].read_text()))}
+
+
 @pytest.mark.parametrize(
-    "page", sorted({*CHECKS, *(name for name in PAGES if BLOCK.search(PAGES[name].read_text()))})
+    "page",
+    [
+        pytest.param(name, marks=() if name in QUICK_PAGES else pytest.mark.exhaustive)
+        for name in sorted(WITH_BLOCKS)
+    ],
 )
 def test_the_blocks_of_a_page_run_in_order(page):
-    names = run_blocks(PAGES[page].read_text(), str(PAGES[page]))
+    with contextlib.ExitStack() as settings:
+        if "import optimistix" in PAGES[page].read_text():  # It needs JAX's default promotion.
+            settings.enter_context(jax.numpy_dtype_promotion("standard"))
+            settings.enter_context(jax.numpy_rank_promotion("allow"))
+            settings.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", module="equinox|lineax|optimistix")
+        names = run_blocks(PAGES[page].read_text(), str(PAGES[page]))
     if page in CHECKS:
         CHECKS[page](**names)
 
@@ -136,6 +161,7 @@ def docstrings_with_examples():
                 yield pytest.param(module, text, id=name)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("module", "text"), list(docstrings_with_examples()))
 def test_a_docstring_example_runs_and_prints_what_it_shows(module, text):
     names = {name: getattr(owner, name) for owner in (mrijax, module) for name in owner.__all__}

@@ -43,6 +43,7 @@ def test_stripes_form_only_above_the_turing_threshold():
     reaction_diffusion.draw(feeds, solutions).draw_without_rendering()
 
 
+@pytest.mark.exhaustive
 def test_only_strongly_coupled_neurons_stop_and_when_scipy_says():
     couplings = np.array([1.0, 35.0])
     y0, networks = neurons.draw_network(couplings, neurons=4)

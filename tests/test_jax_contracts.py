@@ -32,7 +32,11 @@ def test_a_solve_can_be_linearized():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("members", [2_000_000, 200], ids=["short pieces", "long pieces"])
+@pytest.mark.parametrize(
+    "members",
+    [2_000_000, pytest.param(200, marks=pytest.mark.exhaustive)],
+    ids=["short pieces", "long pieces"],
+)
 def test_ctrl_c_ends_the_process_as_python_does(members):
     program = f"""
 import os, signal, threading, jax, numpy as np, mrijax
@@ -56,7 +60,9 @@ def test_an_export_may_leave_the_batch_size_open(batch):
     np.testing.assert_allclose(exported.call(RATES), np.exp(-1 - RATES), rtol=1e-5)
 
 
-@pytest.mark.parametrize("call", ["solve", "ensemble", "gradient"])
+@pytest.mark.parametrize(
+    "call", ["solve", pytest.param("ensemble", marks=pytest.mark.exhaustive), "gradient"]
+)
 def test_a_program_is_freed_with_its_closure(call):
     def once():
         rate = jnp.asarray(np.array([2.0]))
@@ -97,6 +103,7 @@ def test_matrix_products_keep_full_precision_unless_one_is_chosen(chosen, everyw
     assert set(products) == {expected}
 
 
+@pytest.mark.exhaustive
 def test_a_callback_in_an_event_needs_no_derivative():
     def condition(t, y, _):
         return jax.pure_callback(lambda y: y - 0.5, y, y, vmap_method="expand_dims")
@@ -158,6 +165,7 @@ def test_members_cannot_be_coupled_through_a_named_axis():
         jax.eval_shape(jax.vmap(run, axis_name="members"), RATES)
 
 
+@pytest.mark.exhaustive
 def test_a_numpy_array_that_changes_later_is_seen_by_no_call():
     rates = np.ones(2)
 
@@ -201,6 +209,7 @@ def test_python_ints_stay_pythons():
     np.testing.assert_allclose(batched(np.ones(2, np.float32), ints), np.exp(-1), rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_an_int_may_still_be_used_as_an_array():
     def f_slow(t, y, n):
         return -n.astype(float) * jnp.asarray(RATES)[n] * y

@@ -38,6 +38,7 @@ def curve(k):
     return mrijax.solve(f_slow, f_fast, 1.0, TS, k).ys
 
 
+@pytest.mark.exhaustive
 def test_levenberg_marquardt_finds_the_rate():
     solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
     found = optimistix.least_squares(lambda k, _: curve(k) - DATA, solver, jnp.array(0.5))

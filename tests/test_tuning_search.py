@@ -80,6 +80,7 @@ test_tuning_search.search(checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.exhaustive
 def test_a_search_killed_while_saving_resumes_to_the_same_answer(finished, tmp_path):
     path = tmp_path / "search.json"
     command = [sys.executable, "-c", KILLED_WHILE_SAVING, str(path)]
@@ -128,6 +129,7 @@ def test_tuner_is_seeded():
     assert first == again != other
 
 
+@pytest.mark.exhaustive
 def test_tuner_needs_only_an_ensemble_and_a_tolerance_in_single_precision():
     def slow(t, y, rate):
         return {"y": -y["y"]}

@@ -45,7 +45,7 @@ def ensemble(
         chunk_size: The most members that one core or device works on at once. It bounds the
             working memory, of gradients too.
         lanes: In lockstep, how many members a fast loop advances at once; finished ones hand their
-            lanes on. By default a twelfth of the batch, and at least 64.
+            lanes on. By default all of them, unless they are more than would fill a GPU.
         progress: Show a progress bar. Under a transformation there is none.
 
     Returns:

@@ -114,9 +114,11 @@ def test_rodas4_pivots():
     def step(H):
         return mrijax.step(zero, lambda t, y, _: matrix @ y, np.ones(2), 0, H, 1, **options).y
 
-    at, beside = jax.vmap(step)(jnp.array([4.0, 4 + 1e-9]))
-    np.testing.assert_allclose(at, beside, rtol=1e-6)
-    np.testing.assert_allclose(at, expm(4 * matrix) @ np.ones(2), atol=0.2)
+    # On a linear problem the method is the Runge-Kutta method with the matrix A + gamma.
+    table = mrijax.butcher_table("Rodas4")
+    system = np.eye(12) - np.kron(table.A + table.gamma, 4 * matrix)
+    stages = np.linalg.solve(system, np.tile(4 * matrix @ np.ones(2), 6)).reshape(6, 2)
+    np.testing.assert_allclose(step(4.0), 1 + table.b @ stages, rtol=1e-9)
 
 
 def test_a_solve_turns_to_the_stiff_solver_and_back():

@@ -55,9 +55,8 @@ def judge(
     if solver.checks:
         stages = stages._replace(slow_error=checked_error(solver.stepper, task, stages))
     if problem.nonnegative is not None:
-        point = task.interval.time(1), task.y.value, stages.stage.value, slopes
-        deficit = nonnegative.deficit(problem.nonnegative, problem.equation, *point)
-        more = Work(fast_evals=1, middle_evals=(1,) * len(stages.work.middle_evals))
+        deficit = nonnegative.deficit(problem.nonnegative, task, stages.stage.value, slopes)
+        more = Work(fast_evals=2, middle_evals=(2,) * len(stages.work.middle_evals))
         error = jnp.maximum(stages.slow_error, deficit)
         stages = stages._replace(slow_error=error, work=stages.work.plus(more))
     finite = jnp.stack([jnp.isfinite(x).all() for x in (*slopes, stages.slow_error)]).all()

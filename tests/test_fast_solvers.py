@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import mrijax
 from mrijax._fast.contract import FastSolver, Trial, Work
-from mrijax.problems import kaps
+from mrijax.problems import brusselator
 from tests.equations import TIGHT, zero
 
 TS = np.linspace(0, 2, 5)
@@ -154,11 +154,12 @@ def test_a_long_oscillation_turns_to_the_high_order_pair():
 
 
 def test_the_table_changes_where_erk45a_loses_order():
-    problem = kaps(1e4)
+    problem, options = brusselator(1e-3), {"fast_method": "Rodas4", "history": 999}
     terms = problem.f_slow, problem.f_fast, problem.y0, problem.ts[::10], problem.args
-    auto, fixed = (mrijax.solve(*terms, method=m, history=999, **TIGHT) for m in (None, "ERK45a"))
-    np.testing.assert_allclose(auto.ys, problem.reference(auto.ts), atol=1e-6)
-    assert "MERK43" in auto.history.method and auto.stats.slow_evals < fixed.stats.slow_evals
+    auto, fixed = (mrijax.solve(*terms, method=name, **options) for name in (None, "ERK45a"))
+    np.testing.assert_allclose(auto.ys, problem.reference(auto.ts), atol=2e-5)
+    assert "MERK43" in auto.history.method
+    assert int(auto.stats.slow_evals) < 0.7 * int(fixed.stats.slow_evals)
 
 
 def through_numpy(t, y, args):

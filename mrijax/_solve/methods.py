@@ -50,6 +50,7 @@ _LARGEST_BLOCK, _MOST_JACOBIAN_ENTRIES = 256, 2**24
 # Rough costs in flops: of the arithmetic around an evaluation for each entry, and of its overhead.
 _PER_FAST_ENTRY, _PER_SLOW_ENTRY, _OVERHEAD = 14.0, 30.0, 20.0
 _CHEAP_SLOW_TERM = 1000.0
+_NEARLY_ALL = 0.95
 
 
 class Assembly:
@@ -135,11 +136,7 @@ class Assembly:
         structure, preconditioner = analyse(whole, y), self._preconditioner(self.given.fast_newton)
         self.may_chatter |= structure.switches
         # The paper's norm counts every entry, and a preconditioner expects them all.
-        mask = np.ones(y.size, bool)
-        if not sub_cycles and preconditioner is None:
-            mask = self.layout.with_partners(
-                structure.moved | (np.arange(y.size) == 0) * ~structure.moved.any()
-            )
+        mask = self._moved(structure, everything=sub_cycles or preconditioner is not None)
         moved, inputs = Selection.of(mask, y.shape), Selection.of(structure.read & ~mask, y.shape)
         x, restricted = moved.take(y), restrict(whole, y, moved, inputs)
         norm = self.norm
@@ -168,6 +165,11 @@ class Assembly:
         return term, FastMethod(
             solvers, tuple(_attempt_cost(one, evaluation, blocks) for one in solvers)
         )
+
+    def _moved(self, structure: Structure, everything: bool) -> np.ndarray:
+        """The entries that fast steps work on: one at least, and all if few could be left out."""
+        mask = structure.moved if structure.moved.any() else np.arange(self.y.size) == 0
+        return self.layout.with_partners(mask) | (everything or mask.mean() > _NEARLY_ALL)
 
     def _solvers(
         self, pair: Any, term: FastTerm, structure: Structure, blocks: Blocks, x: Array

@@ -10,7 +10,7 @@ harmless arguments, since a NaN there would reach the derivative.
 from collections.abc import Sequence
 from itertools import count
 from math import factorial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,18 @@ from jax import Array, lax
 
 # A function of the 2 x 2 matrix mean I + N, where N^2 = square I, as its weights on I and on N.
 Weights = tuple[Any, Any]
+
+
+class _Split(NamedTuple):
+    """A matrix as scale (mean I + N), where N = [[half, b], [c, -half]]."""
+
+    scale: Array
+    mean: Array
+    half: Array
+    b: Array
+    c: Array
+    square: Array  # N^2 = square I
+    determinant: Array  # of mean I + N
 
 
 def phi_sum(matrix: Array, vectors: Sequence[Array]) -> Array:
@@ -65,52 +77,64 @@ def _scalar_phis(z: Array, order: int) -> list[Array]:
 
 
 def _two_by_two(matrix: Array, vectors: Sequence[Array]) -> Array:
-    order, radius = len(vectors), _radius(len(vectors))
+    # Here and below, barriers keep XLA from computing a long chain again for each of its uses.
+    split, vectors = lax.optimization_barrier((_split(matrix), list(vectors)))
+    centre, spread = split.mean, jnp.sqrt(jnp.abs(lax.stop_gradient(split.square)))
+    real = split.square > 0
+    extent = jnp.where(real, jnp.abs(centre) + spread, jnp.sqrt(centre**2 + spread**2))
+    small = extent * split.scale < _radius(len(vectors))
+    wide = (4 * spread > jnp.abs(centre)) | ((centre > 0) & (spread * split.scale > 1))
+    small, apart = lax.optimization_barrier((small, real & ~small & wide))
+    return jnp.where(
+        apart, _by_projections(split, vectors, apart), _by_recurrence(split, vectors, small, apart)
+    )
+
+
+def _split(matrix: Array) -> _Split:
     a, b, c, d = matrix[0, :1], matrix[0, 1:], matrix[1, :1], matrix[1, 1:]
     # Products of entries must not overflow. A power of two scales them without rounding.
     sizes = [jnp.abs(x) for x in lax.stop_gradient((a, b, c, d))]
     largest = jnp.maximum(jnp.maximum(sizes[0], sizes[3]), jnp.sqrt(sizes[1]) * jnp.sqrt(sizes[2]))
     scale = _leading(jnp.maximum(largest / 2, 1), bits=0)
-    a, b, c, d = (x * (1 / scale) for x in (a, b, c, d))
-    mean, half = (a + d) / 2, (a - d) / 2
-    square, determinant = _cross(half, half, -b, c), _cross(a, d, b, c)
+    a, b, c, d = lax.optimization_barrier([x / scale for x in (a, b, c, d)])
+    half = (a - d) / 2
+    return _Split(scale, (a + d) / 2, half, b, c, _cross(half, half, -b, c), _cross(a, d, b, c))
 
-    centre, spread = lax.stop_gradient((mean, jnp.sqrt(jnp.abs(lax.stop_gradient(square)))))
-    real = square > 0
-    extent = jnp.where(real, jnp.abs(centre) + spread, jnp.sqrt(centre**2 + spread**2))
-    small = extent * scale < radius
-    apart = real & ~small & ((4 * spread > jnp.abs(centre)) | ((centre > 0) & (spread * scale > 1)))
-    close = ~small & ~apart
 
+def _by_recurrence(split: _Split, vectors: Sequence[Array], small: Array, apart: Array) -> Array:
+    """The sum where the eigenvalues are both small, or else complex or close together."""
+    scale, mean, half, b, c, square, _ = split
+    close, order = ~small & ~apart, len(vectors)
     series = _downwards(
         jnp.where(small, mean, 0) * scale, jnp.where(small, square, 0) * scale * scale, order
     )
     recurrence = _upwards(
         jnp.where(close, mean, -1), jnp.where(close, square, 0), jnp.where(close, scale, 1), order
     )
-    on_identity, on_rest = (
-        _dot(
-            [jnp.where(small, x[i] * unit, y[i]) for x, y in zip(series, recurrence, strict=True)],
-            vectors,
-        )
-        for i, unit in enumerate((1, scale))
-    )
-    together = on_identity + _apply(half, b, c, -half, on_rest)
+    pairs = list(zip(series, recurrence, strict=True))
+    even = _dot([jnp.where(small, down[0], up[0]) for down, up in pairs], vectors)
+    odd = _dot([jnp.where(small, down[1] * scale, up[1]) for down, up in pairs], vectors)
+    even, odd = lax.optimization_barrier((even, odd))
+    return even + _apply(half, b, c, -half, odd)
 
-    # The eigenvalues are mean + root and mean - root. The smaller in size would cancel.
+
+def _by_projections(split: _Split, vectors: Sequence[Array], apart: Array) -> Array:
+    """The sum where the eigenvalues, mean + root and mean - root, are real and well apart."""
+    scale, mean, half, b, c, square, determinant = split
     root = jnp.sqrt(jnp.where(apart, square, 1))
     root = jnp.where(mean < 0, -root, root)
+    # The difference would cancel, so the determinant gives the smaller eigenvalue.
     eigenvalues = jnp.stack([mean + root, determinant / (mean + root)]) * scale[None]
-    phis = _scalar_phis(jnp.where(apart[None], eigenvalues, 0), order)
-    larger, smaller = _dot(phis, [vector[None] for vector in vectors])
+    eigenvalues = lax.optimization_barrier(jnp.where(apart[None], eigenvalues, 0))
+    phis = _scalar_phis(eigenvalues, len(vectors))
+    larger, smaller = lax.optimization_barrier(_dot(phis, [vector[None] for vector in vectors]))
     # The projections are (root I + N) / 2 root and (root I - N) / 2 root. Of root + half and
     # root - half one would cancel, and their product is b c.
     alike = (half < 0) == (root < 0)
     wide = root + jnp.where(alike, half, -half)
     narrow = b * c / wide
     plus, minus = jnp.where(alike, wide, narrow), jnp.where(alike, narrow, wide)
-    parted = _apply(plus, b, c, minus, larger) + _apply(minus, -b, -c, plus, smaller)
-    return jnp.where(apart, parted / (2 * root), together)
+    return (_apply(plus, b, c, minus, larger) + _apply(minus, -b, -c, plus, smaller)) / (2 * root)
 
 
 def _apply(a: Array, b: Array, c: Array, d: Array, vector: Array) -> Array:
@@ -151,7 +175,8 @@ def _exponential(mean: Array, square: Array, scale: Array) -> Weights:
     growth, ratio = jnp.exp((mean + shift) * scale), jnp.exp(-2 * angle)
     even = jnp.where(real, (1 + ratio) / 2, jnp.cos(angle))
     odd = jnp.where(real, (1 - ratio) / 2, jnp.sin(angle)) / root
-    return growth * jnp.where(tiny, cosh, even), growth * jnp.where(tiny, sinhc * scale, odd)
+    weights = growth * jnp.where(tiny, cosh, even), growth * jnp.where(tiny, sinhc * scale, odd)
+    return lax.optimization_barrier(weights)
 
 
 def _leading(x: Array, bits: int) -> Array:

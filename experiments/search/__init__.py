@@ -1,0 +1,1 @@
+"""A seeded search for wrong answers that are marked as successes."""

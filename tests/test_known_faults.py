@@ -60,6 +60,33 @@ def test_a_ramp_is_seen_wherever_it_begins(method):
         assert found == pytest.approx(after_a_ramp(onset), rel=1e-3), onset
 
 
+@pytest.mark.parametrize("method", ["ERK45a", pytest.param("ESDIRK34a", marks=exhaustive)])
+def test_a_steady_drift_under_a_fast_decay_is_seen(method):
+    for rate in (3.0, 30.0, 300.0):
+        found = forced(0.0, rate=rate, onset=0.0, options={"method": method}).y_final
+        assert found == pytest.approx(10 / rate + np.expm1(-10 * rate) / rate**2, rel=1e-4)
+
+
+@exhaustive
+def test_a_steady_drift_is_seen_in_a_large_coupled_state():
+    wave = np.cos(2 * np.pi * 100 * np.arange(300) / 300)  # It decays at the rate 30.
+
+    def diffusion(t, y, _):
+        return 10 * (jnp.roll(y, 1) - 2 * y + jnp.roll(y, -1))
+
+    solution = mrijax.solve(lambda t, y, _: t * wave, diffusion, np.zeros(300), [0, 10])
+    np.testing.assert_allclose(solution.y_final, (10 / 30 - 1 / 900) * wave, rtol=1e-4)
+
+
+def test_a_state_that_collapses_is_held_to_its_new_size():
+    def supplied(t, y, _):
+        return jnp.where(t < 0.5, 1e9, 0) - y / 40
+
+    ends = np.array([0, 0.52])
+    solution = mrijax.solve(supplied, lambda t, y, _: -1e6 * y, 0.0, ends, stops=[0.5])
+    assert solution.success and abs(solution.y_final) < 1e-6
+
+
 def test_a_table_needs_no_stops():
     for table in np.random.default_rng(0).random((20, 31)):
 
@@ -201,9 +228,11 @@ def test_a_restart_from_an_event_goes_on_to_the_next():
 
 @exhaustive
 def test_stiff_kinetics_do_not_run_away_under_an_implicit_pair():
-    solution = mrijax.solve(*published.rober(), rtol=1e-4, fast_method="ESDIRK43")
-    assert solution.success
-    np.testing.assert_allclose(solution.y_final, published.REFERENCE["rober"], rtol=0, atol=1e-5)
+    problem = published.rober()
+    for rtol in (1e-3, 3e-4, 1e-4, 1e-5):
+        solution = mrijax.solve(*problem, rtol=rtol, fast_method="ESDIRK43")
+        assert solution.success
+        np.testing.assert_allclose(solution.y_final, published.REFERENCE["rober"], 0, 1e-5)
 
 
 @exhaustive

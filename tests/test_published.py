@@ -43,7 +43,7 @@ def test_a_problem_of_the_test_set_is_solved_within_its_budget(name, fast_evals)
     assert solution.stats.fast_evals <= fast_evals
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-7, 1e-8])
+@pytest.mark.parametrize("rtol", np.geomspace(1e-3, 1e-8, 21).tolist())
 def test_rober_is_right_at_every_tolerance(rtol):
     assert_within_100_tolerances(solve("rober", rtol).y_final, published.REFERENCE["rober"], rtol)
 

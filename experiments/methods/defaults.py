@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import mrijax
@@ -48,7 +49,7 @@ def reference(name: str, problem: Problem) -> np.ndarray:
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         if name in ("reactor", "brusselator_1d"):
-            terms = problem.f_slow, problem.f_fast, problem.y0[None], np.reshape(problem.args, 1)
+            terms = problem.f_slow, problem.f_fast, problem.y0[None], jnp.reshape(problem.args, 1)
             one = workloads.Workload(*terms, problem.ts)
             np.save(path, integrate(one, 1e-10, ring_pattern(*problem.y0.shape))[0])
         else:
@@ -70,7 +71,7 @@ def runs(name: str, problem: Problem, method: str) -> Iterator[tuple[float, int,
         found = mrijax.solve(*terms, rtol=rtol, atol=atol, **options)
         ys = np.asarray(found.ys)[1:]
         ys, truth = (ys / exact, exact / exact) if name in TEST_SET else (ys, exact)
-        error = workloads.error(ys[None], truth[None])
+        error = workloads.error(jnp.asarray(ys[None]), jnp.asarray(truth[None]))
         yield error, int(found.stats.slow_evals), int(found.stats.fast_evals)
         beyond += error < min(ERRORS)
         if beyond == 3:

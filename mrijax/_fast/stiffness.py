@@ -1,8 +1,9 @@
 """How stiff the fast term is, and what it does to a change in the forcing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,10 +43,19 @@ def spectral_radius(
     return jnp.where(jnp.isfinite(radius), radius, 0), turn < 1
 
 
-def damp(term: FastTerm, t: Array, y: Array, dt: Array, changes: Sequence[Array]) -> list[Array]:
-    """What is left of changes in the state that build up over dt: (I - dt df/dx)^-1 of each."""
+def damper(term: FastTerm, t: Array, y: Array, dt: Array) -> Callable[[Array], Array]:
+    """(I - dt df/dx)^-1: what is left of a change in the state that builds up over dt."""
     assert term.blocks is not None
     blocks, (term, y) = term.blocks, lax.stop_gradient((term, y))
     jacobian = term.jacobian(t, term.moved.take(y), term.inputs.take(y))
-    factors = blocks.factor(blocks.shifted(jacobian, dt))
-    return [term.moved.put(blocks.solve(factors, term.moved.take(one)), one) for one in changes]
+    factors = blocks.factor(blocks.shifted(jacobian, lax.stop_gradient(dt)))
+    return lambda change: term.moved.put(blocks.solve(factors, term.moved.take(change)), change)
+
+
+def rate_along(term: FastTerm, t: Array, y: Array, change: Array) -> Array:
+    """The norm of df/dx times a change in the state, over that of the change."""
+    term, t, y, change = lax.stop_gradient((term, t, y, change))
+    x, u, direction = term.moved.take(y), term.inputs.take(y), term.moved.take(change)
+    image = jax.jvp(lambda x: term.f(t, x, u), (x,), (direction,))[1]
+    rate = term.norm.of_values(image, x) / term.norm.of_values(direction, x)
+    return jnp.where(jnp.isfinite(rate), rate, 0)

@@ -78,12 +78,16 @@ def review(
 
     # A stiff solver takes a step in every fast solve, so it cannot gain where they take few.
     may_gain = per_solve * own > 1.2 * costs[STIFF]
-    measures = ~on_trial & (may_gain | (solver == STIFF))
+    measures = ~on_trial & (may_gain | (solver == STIFF) | (switch.wait >= _LONGEST_WAIT))
     unknown = jnp.zeros_like(cost), jnp.array(False)
     radius, decays = when_any(measures, lambda _: spectral_radius(problem, tau, x, rate), unknown)
     reach = radius * switch.covered / attempts
     unstable = reach > 0.7 * _of_solver(_STABILITY_LIMITS, solver, x.dtype)
-    stiff = unstable | (decays & (reach > _ORDER_LIMIT))
+    # Unless the slow step is held down: a mode at the edge of stability passes for slow error,
+    # and the slow step settles where its longest leg is one such fast step. The gain then comes
+    # only as that step grows, which a trial is too short to show.
+    held = (solver != STIFF) & ~may_gain & decays & (reach > 0.4 * _STABILITY_LIMITS[LOW])
+    stiff = may_gain & (unstable | (decays & (reach > _ORDER_LIMIT)))
     other_pair = jnp.where(
         solver == LOW,
         count(jnp.where(per_solve > _MANY_STEPS, HIGH, LOW)),
@@ -93,7 +97,7 @@ def review(
     candidate = jnp.where(
         solver == STIFF,
         count(jnp.where(reach * costs[LOW] < _STABILITY_LIMITS[LOW] * own, LOW, STIFF)),
-        jnp.where(stiff & ~gives_way, STIFF, other_pair),
+        jnp.where(held | (stiff & ~gives_way), STIFF, other_pair),
     )
 
     fails = on_trial & (cost > switch.rival_cost)
@@ -102,9 +106,9 @@ def review(
     wait = jnp.where(changes & ~on_trial, switch.wait, longer)
     reviewed = Switch(
         solver=chosen,
-        used=switch.used | jnp.where(changes & ~on_trial, 0, 1 << chosen),
+        used=switch.used | jnp.where(changes & ~on_trial & ~held, 0, 1 << chosen),
         rival=jnp.where(changes, solver, switch.rival),
-        rival_cost=jnp.where(changes & ~on_trial, cost, 0),
+        rival_cost=jnp.where(changes & ~on_trial & ~held, cost, 0),
         wait=jnp.where(on_trial & ~fails, jnp.maximum(switch.wait // 2, _SHORTEST_WAIT), wait),
         attempts=count(0),
         solves=count(0),

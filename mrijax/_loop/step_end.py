@@ -11,6 +11,9 @@ _STRETCH = 0.05  # A step may be this much longer than asked, if that saves one.
 # Stages are evenly spaced, so steps that divide a round span could see a periodic term as constant.
 _UNEVEN = 1.0137
 _LONGEST_BLIND_STEP = 0.0618  # of the span
+# An entry that decays like a power of t changes in about its own age. Once it is below `atol` no
+# error holds the step, and a longer one can carry it through zero, where kinetics run away.
+_LONGEST_SHARE_OF_AGE, _STARTING_STEPS = 0.7, 10
 _NEAREST_SAVE = 0.25  # of a step. One that is nearer costs little to pass over.
 
 
@@ -25,6 +28,8 @@ def choose_end(solver: Solver, problem: Problem, state: State) -> tuple[Array, A
     if solver.checks:
         longest = _LONGEST_BLIND_STEP * (grid.last - grid.first)
         step = jnp.where(state.blind, jnp.minimum(step, longest), step)
+        earned = _LONGEST_SHARE_OF_AGE * (state.clock - grid.first)
+        step = jnp.where(state.steps >= _STARTING_STEPS, jnp.minimum(step, earned), step)
     if solver.traits.even_steps:
         if solver.checks and solver.looks_inside and problem.events is None:
             goal = jnp.minimum(goal, _save_to_land_on(solver, problem, state, step))

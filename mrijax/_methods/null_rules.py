@@ -11,7 +11,7 @@ from mrijax._methods.legs import list_columns
 from mrijax._methods.tables import CouplingTable
 
 # The length of each rule. It is small enough that the embedding sets the steps where all is smooth.
-_SCALE = 0.02
+_SCALE = 0.05
 _MOST_RULES = 2
 
 

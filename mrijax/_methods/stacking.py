@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrijax._methods.drift import drift_error
 from mrijax._methods.extension import extension_weights
 from mrijax._methods.legs import Leg, list_columns, list_legs
 from mrijax._methods.null_rules import null_rules
@@ -139,6 +140,16 @@ def stack_null_rules(tables: tuple[CouplingTable, ...], parts: tuple[int, ...]) 
     rules = [_widen(null_rules(one, parts), len(parts), _width(tables, parts)) for one in tables]
     most = max(map(len, rules))
     return np.array([np.pad(one, ((0, most - len(one)), (0, 0))) for one in rules])
+
+
+@lru_cache(maxsize=64)
+def stack_drift_errors(
+    tables: tuple[CouplingTable, ...], parts: tuple[int, ...]
+) -> tuple[np.ndarray, int]:
+    """The weights of `drift_error`, shape (tables, parts), and the lowest power that has one."""
+    errors = [[drift_error(table, part) for part in parts] for table in tables]
+    powers = [one.power for row in errors for one in row if one.weight]
+    return np.array([[one.weight for one in row] for row in errors]), min(powers, default=0)
 
 
 @lru_cache(maxsize=64)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._backend.kernel import host
+from mrijax._backend.kernel import host, ordering
 from mrijax.problems import kpr
 from tests.equations import blow_up, linear, rotation
 
@@ -115,6 +115,18 @@ def test_a_member_gives_the_same_bits_in_any_lane_and_company():
     others = run(np.array([np.nan, SCALES[4], 1e9, 0.7, 1.2, SCALES[3], SCALES[0]]))
     for x, y in zip(jax.tree.leaves(first), jax.tree.leaves(others), strict=True):
         np.testing.assert_array_equal(np.asarray(x)[[4, 3, 0]], np.asarray(y)[[1, 5, 6]])
+
+
+def test_a_batch_that_is_sorted_into_lanes_comes_back_in_its_own_order():
+    rates = np.random.default_rng(0).uniform(1, 3, 101)
+    assert (np.diff(rates[ordering.order(rates, np.ones((101, 2)))]) > 0).all()
+    found = in_kernel(lambda k: linear((-1.0, -k)).y_final)(rates)
+    np.testing.assert_allclose(found, np.exp(-1 - rates), rtol=1e-6)
+
+
+def test_a_grid_keeps_its_order():
+    grid = [x.ravel() for x in np.meshgrid(*[np.arange(8.0)] * 3, indexing="ij")]
+    np.testing.assert_array_equal(ordering.order(*grid), np.arange(8**3))
 
 
 def test_both_derivative_modes_run_in_the_kernel():

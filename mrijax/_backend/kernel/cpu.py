@@ -5,18 +5,22 @@ from math import prod
 from typing import Any
 
 import jax
+from jax.core import ShapedArray
+from jax.interpreters import mlir
 
-from mrijax._backend.kernel import ffi, host
+from mrijax._backend.kernel import ffi, host, ordering
 from mrijax._backend.kernel.batch import translate
 from mrijax._backend.kernel.emit import emit
-from mrijax._backend.kernel.instructions import Unsupported
+from mrijax._backend.kernel.instructions import INDEX, Unsupported
 from mrijax._backend.kernel.lanes import Lanes
 
 _LARGEST_WORKSPACE = 2**30  # bytes
 
 
 def _width(members: int) -> int:
-    return 1 if members == 1 else host.vector_bytes() // 8
+    """Two registers of doubles, if the batch fills them: one works while the other waits."""
+    register = host.vector_bytes() // 8
+    return 1 if members == 1 else register if members <= register else 2 * register
 
 
 def _batch(lanes: Lanes, members: int, buffers: int) -> str:
@@ -48,9 +52,16 @@ def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: 
     members = prod(axis.size for axis in axes)
     width = _width(members)
     lanes = Lanes(width, width, host.library)
-    function = emit(translate(program, loop, axes), lanes)
+    keys = ordering.telling(program, loop, axes)
+    function = emit(translate(program, loop, axes, ordered=bool(keys)), lanes)
     if function.workspace > _LARGEST_WORKSPACE:
         raise Unsupported(f"{function.workspace:,} bytes of working memory")
+    if keys:
+        order = ShapedArray((members,), INDEX)
+        sorting = context.replace(avals_in=[context.avals_in[i] for i in keys], avals_out=[order])
+        rule = mlir.lower_fun(ordering.order, multiple_results=False)
+        operands = [*operands, *rule(sorting, *(operands[i] for i in keys))]
+        context = context.replace(avals_in=[*context.avals_in, order])
     buffers, read = len(function.operands) + 1, sum(i < len(operands) for i in function.operands)
     name = host.load(function.text + _batch(lanes, members, buffers) + ffi.handler(read, buffers))
     return ffi.call(

@@ -107,6 +107,8 @@ def convert(x: Value, dtype: np.dtype) -> Value:
 
 def _divide(op: str, a: Scalar, b: Scalar) -> Scalar:
     """The processor would trap on an integer division by zero, or on one that overflows."""
+    if op == "div" and b.dtype.kind == "f" and b.value is not None and np.isfinite(1 / b.value):
+        return a * (1 / b.value)  # as XLA does
     if a.dtype.kind == "f":
         return call("fmod" if op == "rem" else op, a, b)
     trap = zero = b.equals(0)

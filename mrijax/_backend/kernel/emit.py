@@ -271,6 +271,8 @@ def emit(graph: Graph, lanes: Lanes) -> Function:
     operands = sorted(buffer.source for buffer in buffers if buffer.op == "operand")
     parameters = [f"ptr noalias %operand{number}" for number in operands]
     parameters += ["ptr noalias %workspace", "i32 %lane", f"{lanes.vector('i32')} %slot"]
-    head = f"define internal void @member({', '.join(parameters)}) nounwind {{\nentry:"
+    # Left unaligned, half of the vectors that are saved on the stack would straddle cache lines.
+    notes = f"nounwind alignstack({_ALIGNMENT})" if lanes.width > 1 else "nounwind"
+    head = f"define internal void @member({', '.join(parameters)}) {notes} {{\nentry:"
     parts = [*emitter.tables, *lanes.definitions.values(), head, *emitter.lines, "ret void\n}\n"]
     return Function("\n".join(parts), operands, emitter.workspace)

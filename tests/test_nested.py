@@ -104,6 +104,17 @@ def test_derivatives_at_each_level_with_an_event(derivative):
     np.testing.assert_allclose(derivative(outcome)(jnp.array([1.0, 2, 4])), expected, atol=1e-6)
 
 
+@pytest.mark.exhaustive
+def test_a_gradient_where_the_middle_level_takes_many_steps():
+    def final(a):
+        middle, fast = (lambda t, y, a, k=k: a * k * jnp.cos(k * t) * y for k in (50, 500))
+        terms = lambda t, y, a: jnp.zeros_like(y), Multirate(middle, fast)
+        return mrijax.solve(*terms, 1.0, [0, 1], a).y_final
+
+    exponent = np.sin(50) + np.sin(500)
+    assert jax.grad(final)(0.1) == pytest.approx(exponent * np.exp(0.1 * exponent), rel=1e-4)
+
+
 def test_a_level_needs_an_embedding():
     with pytest.raises(ValueError, match="has no embedding"):
         mrijax.solve(SLOW, Multirate(MIDDLE, FAST, method="KW3"), np.ones(3), [0, 1])

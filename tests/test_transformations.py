@@ -72,7 +72,7 @@ def loss(point, case="exact"):
 
 def check(derivative, case="exact"):
     found = derivative(lambda point: loss(point, case))(POINT)
-    np.testing.assert_allclose(found, derivative(exact)(POINT), rtol=2e-4, atol=2e-5)
+    np.testing.assert_allclose(found, derivative(exact)(POINT), rtol=5e-5, atol=1e-5)
 
 
 def cases(*quick):
@@ -109,11 +109,11 @@ def test_the_other_second_derivatives(derivative):
 
 def test_a_linearised_solve_is_linear_and_transposes_to_the_gradient():
     value, tangent = jax.linearize(jax.jit(loss), POINT)
-    assert value == loss(POINT)
+    assert float(value) == pytest.approx(float(loss(POINT)), rel=1e-14)
     tangent, (u, v) = jax.jit(tangent), np.random.default_rng(0).normal(size=(2, 4))
-    assert tangent(1e-9 * u + v) == pytest.approx(1e-9 * tangent(u) + tangent(v), rel=1e-12)
+    np.testing.assert_allclose(tangent(1e-9 * u + v), 1e-9 * tangent(u) + tangent(v), rtol=1e-12)
     gradient = jax.linear_transpose(tangent, POINT)(1.0)[0]
-    assert gradient @ u == pytest.approx(tangent(u), rel=1e-6)
+    np.testing.assert_allclose(gradient @ u, tangent(u), rtol=1e-6)
 
 
 def final(k, **options):

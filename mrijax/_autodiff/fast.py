@@ -27,17 +27,19 @@ def solve_reversibly(
     """`solve_fast`, differentiable in the start, the forcing and what f_fast closes over."""
     moving = task.problem.term, task.problem.forcing, task.problem.inputs, task.whole
     fixed = lax.stop_gradient((task, state))
-    last, total = _solve(method, (moving, state.x.value, state.rate), fixed, rows and rows.weights)
-    x, rate, last = last.x.value, last.rate, lax.stop_gradient(last)
-    last = last._replace(x=last.x._replace(value=x), rate=rate)
+    last, total = _solve(method, (moving, state.x.value), fixed, rows and rows.weights)
+    last = _with_x(lax.stop_gradient(last), last.x.value)
     return last, rows and rows._replace(total=rows.total + total), None
 
 
+def _with_x(state: FastState, x: Any) -> FastState:
+    return state._replace(x=state.x._replace(value=x))
+
+
 def _assemble(inputs: Any, fixed: Any) -> tuple[FastTask, FastState]:
-    ((term, forcing, polynomial, whole), x, rate), (task, state) = inputs, fixed
+    ((term, forcing, polynomial, whole), x), (task, state) = inputs, fixed
     problem = task.problem._replace(term=term, forcing=forcing, inputs=polynomial)
-    state = state._replace(x=state.x._replace(value=x), rate=rate)
-    return task._replace(problem=problem, whole=whole), state
+    return task._replace(problem=problem, whole=whole), _with_x(state, x)
 
 
 def _slots(method: FastMethod) -> Slots:
@@ -49,7 +51,7 @@ def _record(
 ) -> tuple[FastState, Any, Any]:
     """Solve with the probe, and put a checkpoint before each step on the tape.
 
-    Returns the last state, the probe of its x and rate, and the tape with its own probe. Only a
+    Returns the last state, the probe of its x, and the tape with its own probe. Only a
     nested solver has a use for that, or for its memory, as its steps hold adaptive solves.
     """
     slots, nests = _slots(method), method.middle_levels > 0
@@ -64,16 +66,18 @@ def _record(
 
     def solve(both: Any) -> Any:
         task, state = _assemble(both[0], fixed)
+        if method.carries_rate:  # The one that was carried here has lost its derivatives.
+            state = state._replace(rate=task.problem.rate(state.tau, state.x.value))
         blank = slots.blank(checkpoint(state)) if tape is None else (tape[0], both[1])
         last, _, (places, xs) = solve_fast(method, task, state, None, write, blank)
-        return (last.x.value, last.rate, xs if nests else None), (last, places, xs)
+        return (last.x.value, xs if nests else None), (last, places, xs)
 
     if tape is not None and nests:
         mask, probe = (*mask, True), [*probe, tape[2]]
     elif tape is not None:
         mask = (*mask, False)
-    _, (*ends, of_xs), (last, places, xs) = along(solve, (inputs, tape and tape[1]), mask, probe)
-    return last, tuple(ends), (places, xs, of_xs)
+    _, (of_x, of_xs), (last, places, xs) = along(solve, (inputs, tape and tape[1]), mask, probe)
+    return last, of_x, (places, xs, of_xs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -84,21 +88,17 @@ def _solve(method: FastMethod, inputs: Any, fixed: Any, weights: Any) -> tuple[F
 
 
 def _solve_with_probe(method: FastMethod, primals: Any, tangents: Any) -> Any:
-    (parameters, x, rate), fixed, weights = primals
+    (parameters, x), fixed, weights = primals
     changes = jax.tree.leaves(tangents[0], is_leaf=is_symbolic_zero)
     own = len(jax.tree.leaves(parameters))
     # x always has a probe, as the forcing may give it one.
     changes[own] = jnp.zeros_like(x) if is_symbolic_zero(changes[own]) else changes[own]
     mask = tuple(not is_symbolic_zero(one) for one in changes)
-    constants = lax.stop_gradient((rate, pick(changes, mask))), fixed, weights
-    (last, total), ends = _with_pullback(method, mask)(parameters, x, constants)
-    x, last, ends = last.x.value, *lax.stop_gradient((last, ends))
-    last = last._replace(x=last.x._replace(value=x))
+    constants = lax.stop_gradient(pick(changes, mask)), fixed, weights
+    (last, total), of_x = _with_pullback(method, mask)(parameters, x, constants)
+    last = _with_x(lax.stop_gradient(last), last.x.value)
     none = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), (last, total))
-    return (last, total), (
-        none[0]._replace(x=none[0].x._replace(value=ends[0]), rate=ends[1]),
-        none[1],
-    )
+    return (last, total), (_with_x(none[0], lax.stop_gradient(of_x)), none[1])
 
 
 _solve.defjvp(_solve_with_probe, symbolic_zeros=True)
@@ -111,10 +111,10 @@ class _Moving(tuple):
 
 def _with_pullback(method: FastMethod, mask: Mask) -> Any:
     def recorded(parameters: Any, x: Array, constants: Any) -> Any:
-        (rate, probe), fixed, _ = constants
-        last, ends, tape = _record(method, (parameters, x, rate), fixed, mask, probe, None, 0)
+        probe, fixed, _ = constants
+        last, of_x, tape = _record(method, (parameters, x), fixed, mask, probe, None, 0)
         ending = last.work.fast_steps, (last.tau, last.saved), last.fault
-        return ((last, jnp.zeros_like(last.tau)), ends), (ending, tape)
+        return ((last, jnp.zeros_like(last.tau)), of_x), (ending, tape)
 
     def forward(*primals: Any) -> Any:
         moving = (x.perturbed and is_float(x.value) for x in jax.tree.leaves(primals[0]))
@@ -147,14 +147,12 @@ def _pull_back(
     of_x: Array,
     of_total: Array,
 ) -> tuple[list[Array], Array]:
-    ((_, probe), fixed, weights), ((steps, ending, fault), tape) = constants, record
+    (probe, fixed, weights), ((steps, ending, fault), tape) = constants, record
     leaves = jax.tree.leaves(parameters)
     # The leaves of `whole` come last. They may be as large as the state, and only saves use them.
     split = len(leaves) - len(jax.tree.leaves(parameters[-1]))
     by_step = tuple(flag and i < split for i, flag in enumerate(moving))
     by_save = tuple(flag and i >= split for i, flag in enumerate(moving))
-    own_mask = (*mask[: len(leaves)], True)
-    own_probe = probe[: sum(own_mask) - 1]
 
     def one_step(checkpoint: Any, ending: Any, carried: Any, wanted: Array) -> Any:
         ((tau, saved, solver, memory), x, probe_of_x), (end, saved_after) = checkpoint, ending
@@ -171,8 +169,8 @@ def _pull_back(
             of_save, of_x = when_any(wanted & (saved != saved_after), add_save, (of_save, of_x))
 
         def take(index: int, inputs: Any) -> Any:
-            task, state = _assemble((*inputs, None), fixed)
-            one = method.solvers[index]
+            task, state = _assemble(inputs, fixed)
+            one = method.solvers[index].for_replay(solve_reversibly)
             kept = memory if method.middle_levels else one.init(task.problem.term, state.x.value)
             start = Sum(state.x.value, None), None, kept, task.tolerance, wanted
             return one.step(task.problem, tau, end - tau, *start).x.value, None
@@ -181,7 +179,7 @@ def _pull_back(
             inputs = with_leaves(parameters, by_step, chosen), x
             if not method.middle_levels:
                 return take(index, unprobed(inputs))[0]
-            return along(partial(take, index), inputs, own_mask, [*own_probe, probe_of_x])[0]
+            return along(partial(take, index), inputs, mask, [*probe[:-1], probe_of_x])[0]
 
         def add_step(index: int, now: Any) -> Any:
             more, of_x = jax.vjp(partial(step, index), pick(leaves, by_step), x)[1](now[1])
@@ -199,12 +197,10 @@ def _pull_back(
         control = state.control if memory is None else state.control._replace(memories=(memory,))
         state = state._replace(running=wanted, tau=tau, saved=saved, control=control)
         again = task._replace(budget=target - number), state
-        first_probe = [*own_probe, jnp.zeros_like(x) if probe_of_x is None else probe_of_x]
+        first_probe = [*probe[:-1], jnp.zeros_like(x) if probe_of_x is None else probe_of_x]
         # If it is not wanted, its idle writes in lockstep must miss every checkpoint still needed.
         first = jnp.where(wanted, number, BEYOND)
-        last, _, tape = _record(
-            method, (parameters, x, None), again, own_mask, first_probe, tape, first
-        )
+        last, _, tape = _record(method, (parameters, x), again, mask, first_probe, tape, first)
         return tape, target, (last.tau, last.saved), number + last.work.fast_steps == target
 
     first = *([jnp.zeros_like(x) for x in pick(leaves, one)] for one in (by_step, by_save)), of_x

@@ -5,7 +5,7 @@ step down, or end the solve.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -48,10 +48,6 @@ class FastMethod:
     def middle_levels(self) -> int:
         """How often the fast term is split again."""
         return self.solvers[0].middle_levels
-
-    def for_replay(self, solve_fast: Any) -> "FastMethod":
-        """The same steps, free of what reverse mode cannot pass through."""
-        return replace(self, solvers=tuple(one.for_replay(solve_fast) for one in self.solvers))
 
     def init(self, term: FastTerm, x: Array, h: Array) -> "FastControl":
         """The control before the first step, which is of size h."""

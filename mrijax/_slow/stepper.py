@@ -54,8 +54,7 @@ class Stepper:
 
     def for_replay(self, solve_fast: Callable[..., Any]) -> "Stepper":
         """The same step with no estimates, and with a fast solve that has a reverse derivative."""
-        plain = replace(self, fast_error="LASA-sum", embedding=False, solve_fast=solve_fast)
-        return replace(plain, fast=self.fast.for_replay(solve_fast))
+        return replace(self, fast_error="LASA-sum", embedding=False, solve_fast=solve_fast)
 
     def with_capacity(self, capacity: int, sub_cycles: bool = False) -> "Stepper":
         """The same step, with every adaptive fast solve held to so many steps."""

@@ -1,9 +1,12 @@
 """How many CPU cores this process may use, and a thread for each."""
 
 import atexit
+import logging
 import math
 import os
 import queue
+import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -72,17 +75,25 @@ def share_out(
 
 
 def _wait_for(threads: list[threading.Thread]) -> None:
-    """Let short tasks finish. See `Waiter` for why, and for the long ones."""
+    """At exit. Python crashes if a thread comes back from XLA while the interpreter shuts down."""
     deadline = time.monotonic() + _GRACE_SECONDS
     for thread in filter(threading.Thread.is_alive, threads):
         thread.join(max(deadline - time.monotonic(), 0))
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    if interrupted and not hasattr(sys, "ps1") and any(map(threading.Thread.is_alive, threads)):
+        # A task may take hours. End as Python would after Ctrl-C, but without the shutdown.
+        logging.shutdown()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
 
 
 class Waiter:
     """Waits for arrays on a thread that may be abandoned.
 
-    Python crashes if a thread comes back from XLA while the interpreter shuts down. So a thread
-    blocks there only while tasks are known to be short. Otherwise it sleeps between looks.
+    The thread blocks inside XLA only while tasks are known to be short enough for `_wait_for`.
+    Otherwise it sleeps between looks, which is safe when a program goes on to exit by itself.
     """
 
     def __init__(self) -> None:

@@ -83,10 +83,10 @@ def test_the_batched_solve_lowers_for_accelerators(options, gradient):
 @pytest.mark.parametrize(
     "checks",
     [
-        "explicit_axes export two_mesh_axes",
+        "explicit_axes export",
         pytest.param("automatic_axes ensembles_on_explicit_axes committed_input", marks=exhaustive),
         pytest.param("gradient_on_explicit_axes gradient_of_a_closure", marks=exhaustive),
-        pytest.param("gmres verified every_feature_traces", marks=exhaustive),
+        pytest.param("two_mesh_axes gmres verified every_feature_traces", marks=exhaustive),
     ],
 )
 def test_meshes_of_the_callers(checks):

@@ -65,7 +65,8 @@ HALVES = mrijax.IMEX(half_slow, half_slow)
     "options",
     [
         pytest.param({}, id="default"),
-        pytest.param({"controller": mrijax.PIDMR(), "method": "ERK33a"}, id="PIDMR"),
+        exhaustive("PIDMR", method="ERK33a", controller=mrijax.PIDMR()),
+        exhaustive("Rodas4", fast_method="Rodas4"),
         exhaustive("MERK", method="MERK43", controller=mrijax.Decoupled()),
         exhaustive("implicit-slow", method="ESDIRK34a", controller=mrijax.ConstantConstant()),
         exhaustive("IMEX-SR", f_slow=HALVES, method="IMEX-MRI-SR32", controller=mrijax.PIMR()),
@@ -92,11 +93,13 @@ def test_complex_states_with_events_and_many_saves():
     )
 
 
+@pytest.mark.exhaustive
 def test_failing_members_fail_alone():
     y0s = np.array([0.5, 2.0, np.nan, 0.25, np.inf])
     solution = in_kernel(blow_up)(y0s)
     assert solution.success.tolist() == [True, False, False, True, False]
-    np.testing.assert_array_equal(solution.code, [blow_up(y0).code for y0 in y0s])
+    expected = jax.jit(mrijax.ensemble(blow_up, schedule="sequential"))(y0s)
+    np.testing.assert_array_equal(solution.code, expected.code)
     np.testing.assert_allclose(solution.y_final[::3], [1, 1 / 3], rtol=1e-6)
 
 

@@ -83,14 +83,14 @@ def test_the_threads_of_a_launch_give_what_the_cpu_gives(request):
 
 @needs_cuda
 @pytest.mark.parametrize("architecture", compiler.DEVICES)
-@pytest.mark.parametrize(("bits", "spills"), [(32, 0), (64, 256)])
+@pytest.mark.parametrize(("bits", "spills"), [(32, 0), (64, 1024)])
 @pytest.mark.parametrize("name", ["kpr", "brusselator"])
 def test_the_kernels_compile_to_one_launch(name, bits, spills, architecture):
     from experiments.gpu_report.__main__ import kernel_row
 
     row = kernel_row(name, bits, architecture)
     assert row["Waits"] == 0 and row["Launches"] <= 8  # The others check and arrange the arguments.
-    assert row["Spilled bytes"] <= spills
+    assert row["Spilled bytes"] <= spills  # In float64 the state outgrows the 255 registers.
 
 
 @needs_cuda

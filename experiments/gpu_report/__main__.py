@@ -8,7 +8,7 @@ These are counts, not timings.
 import argparse
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -74,15 +74,14 @@ def lockstep_row(case: Case, candidate: Candidate, architecture: str) -> Row:
     return row
 
 
-def tables(names: list[str], architecture: str) -> Iterator[tuple[str, list[Row]]]:
-    """Each table, with its heading."""
-    small = [name for name in names if name in SMALL]
-    yield (
-        "One kernel",
-        [kernel_row(name, bits, architecture) for name in small for bits in (32, 64)],
-    )
-    pairs = [(Case(name), one) for name in names for one in (OURS, PEERS[name])]
-    yield "Lockstep, in float64", [lockstep_row(*pair, architecture) for pair in pairs]
+def show(heading: str, rows: Iterable[Row]) -> None:
+    """Print each row as it is found, since that takes minutes, and then the table."""
+    found = []
+    for row in rows:
+        print(markdown_table([row]).splitlines()[-1], flush=True)
+        found.append(row)
+    if found:
+        print(f"\n## {heading}\n\n{markdown_table(found)}\n", flush=True)
 
 
 def main() -> None:
@@ -98,9 +97,11 @@ def main() -> None:
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     os.environ["EQX_ON_ERROR"] = "off"  # Diffrax's checks call the host, which needs a real device.
     print(f"{compiler.DEVICES[options.device].name}, JAX {jax.__version__}.", flush=True)
-    for heading, rows in tables(options.workload or list(PEERS), options.device):
-        if rows:
-            print(f"\n## {heading}\n\n{markdown_table(rows)}", flush=True)
+    names, device = options.workload or list(PEERS), options.device
+    small = [name for name in names if name in SMALL]
+    show("One kernel", (kernel_row(name, bits, device) for name in small for bits in (32, 64)))
+    pairs = [(Case(name), one) for name in names for one in (OURS, PEERS[name])]
+    show("Lockstep, in float64", (lockstep_row(*pair, device) for pair in pairs))
 
 
 if __name__ == "__main__":

@@ -269,8 +269,8 @@ def emit(graph: Graph, lanes: Lanes) -> Function:
         emitter.allocate(buffer)
     emitter.block(graph.root)
     operands = sorted(buffer.source for buffer in buffers if buffer.op == "operand")
-    parameters = [f"ptr noalias %operand{number}" for number in operands]
-    parameters += ["ptr noalias %workspace", "i32 %lane", f"{lanes.vector('i32')} %slot"]
+    parameters = [f"ptr %operand{number}" for number in operands]
+    parameters += ["ptr %workspace", "i32 %lane", f"{lanes.vector('i32')} %slot"]
     # Left unaligned, half of the vectors that are saved on the stack would straddle cache lines.
     notes = f"nounwind alignstack({_ALIGNMENT})" if lanes.width > 1 else "nounwind"
     head = f"define internal void @member({', '.join(parameters)}) {notes} {{\nentry:"

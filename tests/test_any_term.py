@@ -40,7 +40,8 @@ def test_states_on_either_side_of_each_size_limit(size):
 def test_the_hint_can_be_turned_off(monkeypatch):
     def has_hint():
         terms = lambda t, y, _: -y, lambda t, y, _: -y  # noqa: E731
-        lowered = jax.jit(lambda y0: mrijax.solve(*terms, y0, [0, 1]).ys).trace(1.0)
+        y0 = np.ones(300)  # too large for a kernel of our own
+        lowered = jax.jit(lambda y0: mrijax.solve(*terms, y0, [0, 1]).ys).trace(y0)
         return "xla_cpu_small_call" in lowered.lower(lowering_platforms=("cpu",)).as_text()
 
     assert has_hint()

@@ -11,7 +11,7 @@ from mrijax._backend.hoisting import Hoisted
 
 # A sensitivity has higher derivatives than its solution, so at equal tolerances it would set the
 # steps of every gradient, and not only of those that need it.
-_SENSITIVITY_SLACK = 4.0
+_SENSITIVITY_SLACK = 2.0
 
 
 @jax.tree_util.register_dataclass

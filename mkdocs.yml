@@ -10,6 +10,7 @@ nav:
   - Splitting an equation: splitting.md
   - Methods and controllers: methods.md
   - Ensembles: ensembles.md
+  - Backends: backends.md
   - Accuracy: accuracy.md
   - Events and impulses: events.md
   - Gradients: gradients.md

@@ -9,7 +9,6 @@ from jax import lax
 from experiments import structured, workloads
 from mrijax._backend.hoisting import equations, hoist
 from mrijax._structure.analysis import analyse, cost
-from mrijax._structure.cost import cost_of
 from mrijax._structure.dependence import follow
 from mrijax._structure.selection import Selection, restrict
 from mrijax._structure.slicing import sliced
@@ -355,6 +354,9 @@ def test_a_selection_takes_and_puts_as_numpy_does(pattern):
 
 
 def test_cost_counts_products_loops_and_transforms():
+    def cost_of(f, t, y, args):
+        return cost(hoist(lambda t, y: f(t, y, args), t, y))
+
     y, matrix = np.ones(256), np.ones((256, 256))
 
     def thrice(t, y, a):

@@ -15,7 +15,7 @@ from experiments.workloads import Workload, error
 # The tolerance of a reference, and that of a second computation of a few members. The orbits of
 # `planets` turn a local error into a global one ten thousand times as large.
 TOLERANCES = dict.fromkeys(NAMES, (1e-12, 1e-11)) | {"planets": (5e-12, 3e-11)}
-TOLERANCES |= {"reactor": (1e-11, 1e-10)}
+TOLERANCES |= {"chip": (1e-12, 3e-13), "reactor": (1e-11, 1e-10)}
 GRADIENT_TOLERANCES, CHECKED_MEMBERS = (1e-10, 1e-11), 3
 # The two must agree to this fraction of the target error.
 AGREEMENT = 0.02

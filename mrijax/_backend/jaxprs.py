@@ -165,8 +165,13 @@ def _used(operations: list[Operation], outputs: list[Variable]) -> list[Operatio
     return kept[::-1]
 
 
+def is_traced(value: Any) -> bool:
+    """Whether the value is known only when the program runs."""
+    return isinstance(value, jax.core.Tracer)
+
+
 def concrete(value: Any, variable: Variable) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is traced or NumPy cannot hold it."""
-    if isinstance(value, jax.core.Tracer) or variable.kind not in "biufc":
+    if is_traced(value) or variable.kind not in "biufc":
         return None
     return np.asarray(value, variable.dtype)

@@ -1,10 +1,8 @@
 """The rough cost of a term, in floating-point operations, from its trace."""
 
-from collections.abc import Callable
 from math import log2, prod
-from typing import Any
 
-from mrijax._backend.hoisting import Hoisted, hoist
+from mrijax._backend.hoisting import Hoisted
 from mrijax._backend.jaxprs import Operation, Program, flatten
 from mrijax._structure.movement import MOVEMENTS
 
@@ -32,11 +30,6 @@ _TURNS, _CALLBACK = 10, 1e5
 def cost(term: Hoisted) -> float:
     """Roughly the floating-point operations of one evaluation."""
     return _total(flatten(term.jaxpr))
-
-
-def cost_of(f: Callable[[Any, Any, Any], Any], t: Any, y: Any, args: Any) -> float:
-    """The cost of a user's `f(t, y, args)`, for any pytree `y`."""
-    return cost(hoist(lambda t, y: f(t, y, args), t, y))
 
 
 def _total(program: Program) -> float:

@@ -1,4 +1,4 @@
-"""Measure a controller as Fish and Reynolds do, and tune its gains for your own problems.
+"""Find a split, measure a controller as Fish and Reynolds do, and tune its gains.
 
 Example:
     ```python
@@ -14,6 +14,8 @@ from mrijax.tuning._gains import Tuned
 from mrijax.tuning._measures import FAILURE, Measures, relative_error
 from mrijax.tuning._mesh import mesh_search
 from mrijax.tuning._optimal import OptimalSteps, optimal_steps
+from mrijax.tuning._split import Split as Split
+from mrijax.tuning._split import suggest_split as suggest_split
 from mrijax.tuning._suite import Case, Suite
 from mrijax.tuning._tuner import tune
 

@@ -28,9 +28,9 @@ test: $(READY)
 test-all: $(READY)
 	$(PYTEST)
 
-# What `test-all` adds to `test`.
+# What `test-all` adds to `test`. EXHAUSTIVE= names some files only.
 test-exhaustive: $(READY)
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m exhaustive $(EXHAUSTIVE)
 
 lint: $(READY)
 	$(BIN)/ruff check .

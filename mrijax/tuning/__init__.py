@@ -14,8 +14,7 @@ from mrijax.tuning._gains import Tuned
 from mrijax.tuning._measures import FAILURE, Measures, relative_error
 from mrijax.tuning._mesh import mesh_search
 from mrijax.tuning._optimal import OptimalSteps, optimal_steps
-from mrijax.tuning._split import Split as Split
-from mrijax.tuning._split import suggest_split as suggest_split
+from mrijax.tuning._split import Split, suggest_split
 from mrijax.tuning._suite import Case, Suite
 from mrijax.tuning._tuner import tune
 
@@ -25,10 +24,12 @@ __all__ = [
     "CheckpointError",
     "Measures",
     "OptimalSteps",
+    "Split",
     "Suite",
     "Tuned",
     "mesh_search",
     "optimal_steps",
     "relative_error",
+    "suggest_split",
     "tune",
 ]

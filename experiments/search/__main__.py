@@ -24,7 +24,7 @@ def search(family: Family, seed: int, count: int, gradients: int) -> tuple[list[
     chosen = [i for i, d in enumerate(draws) if family.has_gradient(d)][:gradients]
     slopes = np.array([trial.gradient_error(family, draws[i]) for i in chosen])
     flags = [ours > WRONG, theirs > WRONG, (ours > WRONG) & (theirs <= RIGHT)]
-    flags += [np.isnan(ours), np.isnan(theirs), np.ones(len(chosen))]
+    flags += [np.isnan(ours), np.isnan(theirs), np.ones(len(chosen), bool)]
     flags += [slopes > WRONG, np.isnan(slopes)]
 
     def label(i: int) -> str:

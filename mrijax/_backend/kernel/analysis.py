@@ -1,7 +1,7 @@
 """Which nodes of a graph are needed, and which of those differ from member to member."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 from mrijax._backend.kernel.graph import Block, Graph, Loop, Node
@@ -43,3 +43,13 @@ def varying(graph: Graph, nodes: Iterable[Any]) -> dict[Any, None]:
             for loop in set(loops_around(node.block)) - set(loops_around(node.buffer.block)):
                 users[loop].append(node)
     return _reached([graph.slot], users.__getitem__)
+
+
+def ramped(nodes: Collection[Any]) -> dict[Any, None]:
+    """The nodes that need a lane for each entry of a ramp."""
+    users = defaultdict(list)
+    for node in nodes:
+        if node.op not in ("store", "lane"):
+            for x in node.args:
+                users[x].append(node)
+    return _reached([node for node in nodes if node.op == "ramp"], users.__getitem__)

@@ -17,41 +17,20 @@ import numpy as np
 
 from mrijax._backend.kernel.elementwise import Value, constant, real_type, scalars, take, where
 from mrijax._backend.kernel.graph import Buffer, Graph, Index, Scalar
+from mrijax._backend.kernel.positions import (
+    FEW_ROWS,
+    SMALL,
+    Position,
+    Shape,
+    for_all,
+    is_contiguous,
+    positions,
+    ravel,
+    shifted,
+    unravel,
+)
 
-SMALL = 64  # entries
-FEW_ROWS = 8  # Among more, memory finds a row sooner than a chain of selections does.
-_LONGEST_CHAIN = 16  # of operations fused into one loop
-
-Shape = tuple[int, ...]
-Position = tuple[Any, ...]  # an Index for each axis
-
-
-def positions(shape: Shape) -> Iterator[Position]:
-    """Every position, in row-major order."""
-    return product(*map(range, shape))
-
-
-def ravel(position: Position, shape: Shape) -> Index:
-    """The flat index, with its constant part added last, where an address can absorb it."""
-    moving: Index = 0
-    fixed, stride = 0, 1
-    for i, length in zip(reversed(position), reversed(shape), strict=True):
-        if type(i) is Scalar:
-            moving = i * stride + moving
-        else:
-            fixed += i * stride
-        stride *= length
-    return moving + fixed
-
-
-def unravel(flat: Index, shape: Shape) -> Position:
-    """Undo `ravel`."""
-    position: list[Index] = []
-    for axis, length in reversed(list(enumerate(shape))):
-        outermost = prod(shape[:axis]) == 1
-        position.append(0 if length == 1 else flat if outermost else flat % length)
-        flat = flat // length
-    return tuple(reversed(position))
+_LONGEST_CHAIN = 32  # of operations fused into one loop
 
 
 class Array:
@@ -59,6 +38,7 @@ class Array:
 
     buffers: frozenset[Buffer] = frozenset()
     chain = 0  # how many postponed operations reading an entry would run
+    is_flat = False  # whether `flat` finds an entry with no division
 
     def __init__(self, graph: Graph, shape: Shape, dtype: np.dtype) -> None:
         self.graph, self.shape, self.dtype, self.size = graph, shape, dtype, prod(shape)
@@ -67,6 +47,10 @@ class Array:
         """The entry at a position that is in range."""
         raise NotImplementedError
 
+    def flat(self, i: Index) -> Value:
+        """The i-th entry in row-major order."""
+        return self.at(unravel(i, self.shape))
+
     def values(self) -> list[Value]:
         """Every entry."""
         return [self.at(position) for position in positions(self.shape)]
@@ -74,6 +58,8 @@ class Array:
 
 class Stored(Array):
     """An array in a buffer, from an offset on."""
+
+    is_flat = True
 
     def __init__(
         self, graph: Graph, shape: Shape, dtype: np.dtype, buffer: Buffer, offset: Index = 0
@@ -88,21 +74,32 @@ class Stored(Array):
         size = prod(shape) * (2 if dtype.kind == "c" else 1)
         return Stored(graph, shape, dtype, graph.scratch(real_type(dtype), size))
 
-    def _indices(self, position: Position) -> list[Index]:
-        flat = self.offset + ravel(position, self.shape)
+    def _indices(self, i: Index) -> list[Index]:
+        flat = self.offset + i
         return [flat * 2, flat * 2 + 1] if self.dtype.kind == "c" else [flat]
 
+    def flat(self, i: Index) -> Value:
+        return take((self.graph.load(self.buffer, k) for k in self._indices(i)), self.dtype)
+
     def at(self, position: Position) -> Value:
-        return take((self.graph.load(self.buffer, i) for i in self._indices(position)), self.dtype)
+        return self.flat(ravel(position, self.shape))
+
+    def _write(self, i: Index, value: Value) -> None:
+        for k, x in zip(self._indices(i), scalars([value]), strict=True):
+            self.graph.store(self.buffer, k, x)
 
     def put(self, position: Position, value: Value) -> None:
         """Replace an entry."""
-        for i, x in zip(self._indices(position), scalars([value]), strict=True):
-            self.graph.store(self.buffer, i, x)
+        self._write(ravel(position, self.shape), value)
 
-    def fill(self, entry: Callable[[Position], Value]) -> "Stored":
-        """Replace every entry."""
-        for_each(self.graph, self.shape, lambda position: self.put(position, entry(position)))
+    def fill(self, x: Array, corner: Position | None = None) -> "Stored":
+        """Replace every entry, or a window, by an array that does not read this one."""
+        corner = corner or (0,) * len(self.shape)
+        if self.graph.width > 1 and x.is_flat and is_contiguous(x.shape, self.shape):
+            first = ravel(corner, self.shape)
+            for_all(self.graph, (x.size,), lambda i: self._write(i[0] + first, x.flat(*i)))
+        else:
+            for_all(self.graph, x.shape, lambda at: self.put(shifted(corner, at), x.at(at)))
         return self
 
 
@@ -173,32 +170,29 @@ class Postponed(Array):
     """A large result, whose entries are worked out where they are read."""
 
     def __init__(
-        self, like: Array, entry: Callable[[Position], Value], sources: Sequence[Array], cost: int
+        self, like: Array, entry: Callable[[Any], Value], sources: Sequence[Array], cost: int
     ) -> None:
         super().__init__(like.graph, like.shape, like.dtype)
         self.entry, self.chain = entry, cost + sum(x.chain for x in sources)
         self.buffers = frozenset().union(*(x.buffers for x in sources))
+        self.is_flat = self.size in self.shape
 
     def at(self, position: Position) -> Value:
         return self.entry(position)
 
 
-def for_each(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> None:
-    """Visit every position: a few in turn, and many in a loop."""
-    rolled = 0
-    while prod(shape) > SMALL and prod(shape[rolled:]) > FEW_ROWS:
-        rolled += 1
+class PostponedFlat(Postponed):
+    """One whose entries depend on their flat index alone, so that its shape costs nothing."""
 
-    def visit_row(flat: Index, _: Any = None) -> list[Scalar]:
-        head = unravel(flat, shape[:rolled])
-        for tail in positions(shape[rolled:]):
-            visit(head + tail)
-        return []
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.is_flat = True
 
-    if rolled:
-        graph.count(0, prod(shape[:rolled]), visit_row, [])
-    else:
-        visit_row(0)
+    def flat(self, i: Index) -> Value:
+        return self.entry(i)
+
+    def at(self, position: Position) -> Value:
+        return self.entry(ravel(position, self.shape))
 
 
 def in_registers(x: Array) -> Registers:
@@ -208,7 +202,7 @@ def in_registers(x: Array) -> Registers:
 
 def copied(x: Array) -> Stored:
     """The array in new memory."""
-    return Stored.blank(x.graph, x.shape, x.dtype).fill(x.at)
+    return Stored.blank(x.graph, x.shape, x.dtype).fill(x)
 
 
 def settled(x: Array) -> Array:
@@ -227,11 +221,23 @@ def from_numpy(graph: Graph, values: np.ndarray) -> Array:
 def build(
     like: Array, entry: Callable[[Position], Value], sources: Sequence[Array] = (), cost: int = 0
 ) -> Array:
-    """The array with these entries. Their `cost` is 0 if they only move data, and otherwise 1."""
+    """The array with these entries. Their `cost` is 0 if they only move data."""
     if like.size <= SMALL:
         return Registers(like.graph, like.shape, like.dtype, [*map(entry, positions(like.shape))])
-    result = Postponed(like, entry, sources, cost)
-    return copied(result) if result.chain > _LONGEST_CHAIN else result
+    return _bounded(Postponed(like, entry, sources, cost))
+
+
+def build_flat(
+    like: Array, entry: Callable[[Index], Value], sources: Sequence[Array] = (), cost: int = 0
+) -> Array:
+    """`build`, for entries that are given by their flat index."""
+    if like.size <= SMALL:
+        return Registers(like.graph, like.shape, like.dtype, [*map(entry, range(like.size))])
+    return _bounded(PostponedFlat(like, entry, sources, cost))
+
+
+def _bounded(x: Array) -> Array:
+    return copied(x) if x.chain > _LONGEST_CHAIN else x
 
 
 class Scope:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from mrijax._backend.kernel import flow
-from mrijax._backend.kernel.arrays import SMALL, Array, Stored, in_registers
+from mrijax._backend.kernel.arrays import Array, Stored, in_registers
 from mrijax._backend.kernel.elementwise import real_type
 from mrijax._backend.kernel.graph import Buffer, Graph, Index
 from mrijax._backend.kernel.instructions import INDEX, Unsupported
+from mrijax._backend.kernel.positions import SMALL
 from mrijax._backend.kernel.translate import Translator
 
 _MOST_ENTRIES = 2**31 - 1  # Indices have 32 bits.
@@ -37,14 +38,16 @@ def _row(member: Index, sizes: Sequence[int], batched: Sequence[bool]) -> tuple[
     return row, rows
 
 
-def translate(program: Any, loop: Any, axes: Sequence[Any], ordered: bool = False) -> Graph:
+def translate(
+    program: Any, loop: Any, axes: Sequence[Any], ordered: bool = False, width: int = 1
+) -> Graph:
     """The member primitive as a graph. Its operands are numbered, and then its results.
 
-    If `ordered`, one more operand says which member to run in each slot.
+    If `ordered`, one more operand says which member to run in each slot. `width` is the graph's.
     """
     if program.effects:
         raise Unsupported("a callback or another side effect")
-    graph, sizes = Graph(), [axis.size for axis in axes]
+    graph, sizes = Graph(width), [axis.size for axis in axes]
     translator, member = Translator(graph), graph.slot
     if ordered:
         order = _operand(Array(graph, (), INDEX), len(program.in_avals), graph.slot, prod(sizes))
@@ -58,5 +61,5 @@ def translate(program: Any, loop: Any, axes: Sequence[Any], ordered: bool = Fals
         outs = [*map(translator.typed, program.out_avals)]
         results = flow.member(translator, outs, operands, program=program, loop=loop, axes=())
         for number, x in enumerate(results, len(operands) + ordered):
-            graph.results.append(_operand(x, number, member, prod(sizes)).fill(x.at).buffer)
+            graph.results.append(_operand(x, number, member, prod(sizes)).fill(x).buffer)
     return graph

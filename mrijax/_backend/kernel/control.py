@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 from mrijax._backend.kernel.arrays import (
-    SMALL,
     Array,
     Registers,
     Scope,
@@ -14,6 +13,7 @@ from mrijax._backend.kernel.arrays import (
 from mrijax._backend.kernel.elementwise import scalars, take
 from mrijax._backend.kernel.graph import Loop, Scalar
 from mrijax._backend.kernel.moves import zeros
+from mrijax._backend.kernel.positions import SMALL
 
 Arrays = list[Array]
 
@@ -38,7 +38,7 @@ def _assign(old: Sequence[Array], new: Sequence[Array]) -> Arrays:
     ]
     overwritten = {x.buffer for x, _ in changed}
     for x, y in [(x, copied(y) if y.buffers & overwritten else y) for x, y in changed]:
-        x.fill(y.at)
+        x.fill(y)
     return state
 
 

@@ -1,4 +1,7 @@
-"""A kernel for the CPU, which runs the batch a vector of members at a time."""
+"""A kernel for the CPU, which runs the batch a vector of members at a time.
+
+A large member, or one that is alone, fills the vectors with its own entries instead.
+"""
 
 from collections.abc import Sequence
 from math import prod
@@ -10,9 +13,11 @@ from jax.interpreters import mlir
 
 from mrijax._backend.kernel import ffi, host, ordering
 from mrijax._backend.kernel.batch import translate
-from mrijax._backend.kernel.emit import emit
+from mrijax._backend.kernel.choice import is_small
+from mrijax._backend.kernel.emit import Emitter
 from mrijax._backend.kernel.instructions import INDEX, Unsupported
 from mrijax._backend.kernel.lanes import Lanes
+from mrijax._backend.kernel.ramps import RampEmitter
 
 _LARGEST_WORKSPACE = 2**30  # bytes
 
@@ -50,10 +55,16 @@ done:
 def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:
     """Lower the member primitive to a call of its kernel, or raise `Unsupported`."""
     members = prod(axis.size for axis in axes)
-    width = _width(members)
-    lanes = Lanes(width, width, host.library)
-    keys = ordering.telling(program, loop, axes)
-    function = emit(translate(program, loop, axes, ordered=bool(keys)), lanes)
+    width = _width(members if is_small(program.jaxpr, repeated=loop is not None) else 1)
+    lanes, keys = Lanes(width, width, host.library), []
+    if width > 1:
+        keys = ordering.telling(program, loop, axes)
+        function = Emitter(translate(program, loop, axes, ordered=bool(keys)), lanes).function()
+    else:
+        entries = Lanes(host.vector_bytes() // 4, 1, host.library)
+        function = RampEmitter(
+            translate(program, loop, axes, width=entries.width), entries
+        ).function()
     if function.workspace > _LARGEST_WORKSPACE:
         raise Unsupported(f"{function.workspace:,} bytes of working memory")
     if keys:

@@ -13,7 +13,7 @@ from jax.extend.mlir import ir
 
 from mrijax._backend.kernel import ffi, host
 from mrijax._backend.kernel.batch import translate
-from mrijax._backend.kernel.emit import emit
+from mrijax._backend.kernel.emit import Emitter
 from mrijax._backend.kernel.instructions import Unsupported
 from mrijax._backend.kernel.lanes import Lanes, Routine
 
@@ -40,7 +40,7 @@ def _library(name: str, dtype: np.dtype, arity: int, lanes: int) -> Routine:
 def prepare(program: Any, loop: Any, axes: Any) -> Launch:
     """The member primitive as LLVM IR for a GPU."""
     members = prod(axis.size for axis in axes)
-    function = emit(translate(program, loop, axes), Lanes(1, THREADS, _library))
+    function = Emitter(translate(program, loop, axes), Lanes(1, THREADS, _library)).function()
     count, blocks = len(function.operands), -(-members // THREADS)
     if count >= _MOST_BUFFERS:
         raise Unsupported(f"{count} arguments and results")

@@ -43,10 +43,12 @@ def _literal(x: Scalar) -> str:
     return str(x.value).lower() if x.dtype == BOOL else str(x.value.view(f"i{x.dtype.itemsize}"))
 
 
-class _Emitter:
+class Emitter:
+    """Writes one graph, with a member in each lane."""
+
     def __init__(self, graph: Graph, lanes: Lanes) -> None:
-        self.lanes, self.needed = lanes, analysis.needed(graph)
-        self.varying = analysis.varying(graph, self.needed) if lanes.width > 1 else {}
+        self.graph, self.lanes, self.needed = graph, lanes, analysis.needed(graph)
+        self.varying = self.find_varying(graph)
         self.lines: list[str] = []
         self.names: dict[Any, str] = {graph.slot: "%slot"}
         self.spreads: dict[Any, str] = {}
@@ -56,6 +58,9 @@ class _Emitter:
         self.region: Loop | None = None
         self.tables: list[str] = []
         self.workspace = 0
+
+    def find_varying(self, graph: Graph) -> dict[Any, None]:
+        return analysis.varying(graph, self.needed) if self.lanes.width > 1 else {}
 
     def fresh(self) -> str:
         self.count += 1
@@ -125,19 +130,22 @@ class _Emitter:
             index = self.add(f"add {indices} {index}, {self.lanes.numbers}")
         return f"ptr {self.names[buffer]}, {indices} {index}"
 
-    def load(self, node: Scalar) -> str:
-        (buffer, index), wide = node.args, node in self.varying
-        kind = stored_type(node.dtype)
+    def read(self, buffer: Buffer, index: Scalar, wide: bool) -> str:
+        kind = stored_type(buffer.dtype)
         whole = self.lanes.vector(kind) if wide else kind
         if index in self.varying:
-            where = self.scattered(buffer, self.names[index])
-            name = self.add(f"call {whole} {self.lanes.gather(kind)}({where})")
-        else:
-            where = self.address(buffer, index)
-            name = self.add(f"load {whole}, ptr {where}, align {node.dtype.itemsize}")
-        if node.dtype == BOOL:
-            return self.add(f"icmp ne {whole} {name}, zeroinitializer")
-        return name
+            where = self.scattered(buffer, self.value(index, True))
+            return self.add(f"call {whole} {self.lanes.gather(kind)}({where})")
+        where = self.address(buffer, index)
+        return self.add(f"load {whole}, ptr {where}, align {buffer.dtype.itemsize}")
+
+    def load(self, node: Scalar) -> str:
+        wide, kind = node in self.varying, stored_type(node.dtype)
+        name = self.read(node.args[0], node.args[1], wide)
+        if node.dtype != BOOL:
+            return name
+        whole = self.lanes.vector(kind) if wide else kind
+        return self.add(f"icmp ne {whole} {name}, zeroinitializer")
 
     def store(self, node: Any) -> None:
         (index, x), buffer = node.args, node.buffer
@@ -260,19 +268,18 @@ class _Emitter:
         )
         return last
 
-
-def emit(graph: Graph, lanes: Lanes) -> Function:
-    """The function for these lanes."""
-    emitter = _Emitter(graph, lanes)
-    buffers = [node for node in emitter.needed if type(node) is Buffer]
-    for buffer in buffers:
-        emitter.allocate(buffer)
-    emitter.block(graph.root)
-    operands = sorted(buffer.source for buffer in buffers if buffer.op == "operand")
-    parameters = [f"ptr %operand{number}" for number in operands]
-    parameters += ["ptr %workspace", "i32 %lane", f"{lanes.vector('i32')} %slot"]
-    # Left unaligned, half of the vectors that are saved on the stack would straddle cache lines.
-    notes = f"nounwind alignstack({_ALIGNMENT})" if lanes.width > 1 else "nounwind"
-    head = f"define internal void @member({', '.join(parameters)}) {notes} {{\nentry:"
-    parts = [*emitter.tables, *lanes.definitions.values(), head, *emitter.lines, "ret void\n}\n"]
-    return Function("\n".join(parts), operands, emitter.workspace)
+    def function(self) -> Function:
+        """The whole graph."""
+        lanes, buffers = self.lanes, [node for node in self.needed if type(node) is Buffer]
+        for buffer in buffers:
+            self.allocate(buffer)
+        self.block(self.graph.root)
+        operands = sorted(buffer.source for buffer in buffers if buffer.op == "operand")
+        slot = self.type(INDEX, self.graph.slot in self.varying)
+        parameters = [f"ptr %operand{number}" for number in operands]
+        parameters += ["ptr %workspace", "i32 %lane", f"{slot} %slot"]
+        # Left unaligned, half of the vectors that are saved on the stack would straddle cache lines.
+        notes = f"nounwind alignstack({_ALIGNMENT})" if lanes.width > 1 else "nounwind"
+        head = f"define internal void @member({', '.join(parameters)}) {notes} {{\nentry:"
+        parts = [*self.tables, *lanes.definitions.values(), head, *self.lines, "ret void\n}\n"]
+        return Function("\n".join(parts), operands, self.workspace)

@@ -9,17 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from mrijax._backend.kernel import control, moves
 from mrijax._backend.kernel.arrays import (
-    FEW_ROWS,
-    SMALL,
     Array,
     Registers,
     Stored,
-    for_each,
     in_registers,
 )
 from mrijax._backend.kernel.control import Arrays
 from mrijax._backend.kernel.graph import Index, Scalar
 from mrijax._backend.kernel.instructions import BOOL, INDEX, Unsupported
+from mrijax._backend.kernel.positions import FEW_ROWS, SMALL
 
 if TYPE_CHECKING:
     from mrijax._backend.kernel.translate import Translator
@@ -103,7 +101,8 @@ def _counted(
         return Registers(graph, (), INDEX, [graph.index(value)])
 
     def write(stack: Stored, i: Index, row: Array) -> None:
-        for_each(graph, row.shape, lambda at: stack.put((i, *at), row.at(at)))
+        layer = moves.reshape(Array(graph, (1, *row.shape), row.dtype), row)
+        stack.fill(layer, (i, *[0] * len(row.shape)))
 
     def advance(state: Arrays) -> Arrays:
         turn = state[-1].at(())

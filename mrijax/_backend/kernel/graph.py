@@ -1,4 +1,4 @@
-"""One member's program as scalar operations, memory and loops. It knows nothing of lanes.
+"""One member's program as scalar operations, memory and loops. It knows of no other member.
 
 An operation on constants is folded, a repeated one is shared, and one that is the same in every
 turn goes before its loop. All three come free as the graph is built, and spare LLVM's time.
@@ -140,9 +140,13 @@ class Loop(Node):
 
 
 class Graph:
-    """A program under construction. `slot` is the place in the batch that is being run."""
+    """A program under construction. `slot` is the place in the batch that is being run.
 
-    def __init__(self) -> None:
+    A loop over an array may take `width` entries in each turn.
+    """
+
+    def __init__(self, width: int = 1) -> None:
+        self.width = width
         self.root = self.block = Block(None, None, certain=False)
         self.slot = Scalar(self, "slot", (), self.root, INDEX)
         self.results: list[Buffer] = []
@@ -173,7 +177,28 @@ class Graph:
         if len(values) == len(args):
             return self.constant((LIBRARY.get(op) or INSTRUCTIONS[op].fold)(*values), dtype)
         simpler = _simplify(op, *args) if values or op == "select" else None
+        if not simpler and dtype == INDEX and any(x.op == "ramp" for x in args):
+            simpler = self._of_ramps(op, *args)
         return simpler or self._pure(op, args, dtype)
+
+    def ramp(self, first: Scalar, step: Index = 1) -> Scalar:
+        """`width` indices at once: first, first + step, and so on."""
+        step = self.index(step)
+        return self._pure("ramp", (first, step), INDEX) if step.value else first
+
+    def lane(self, x: Scalar, k: int) -> Scalar:
+        """What x is for the k-th index of a ramp."""
+        return self._pure("lane", (x, self.index(k)), x.dtype)
+
+    def _of_ramps(self, op: str, *args: Scalar) -> Scalar | None:
+        """Sums and multiples of ramps are ramps, and so can still be read as one run."""
+        if op in ("add", "sub"):
+            pairs = (x.args if x.op == "ramp" else (x, self.index(0)) for x in args)
+            return self.ramp(*(self.apply(op, *both) for both in zip(*pairs, strict=True)))
+        factor = next((x for x in args if x.value is not None), None)
+        if op == "mul" and factor is not None:
+            return self.ramp(*(one * factor for x in args for one in x.args))
+        return None
 
     def cast(self, op: str, x: Scalar, dtype: np.dtype) -> Scalar:
         """A "convert" of the number, or a "bitcast"."""
@@ -217,8 +242,10 @@ class Graph:
             return self.constant(buffer.source[at.value], buffer.dtype)
         if buffer.frozen:
             return self._pure("load", (buffer, at), buffer.dtype)
-        node = Scalar(self, "load", (buffer, at), self.block, buffer.dtype)
-        self.block.nodes.append(node)
+        key = "load", buffer, at, self.block, len(buffer.args)  # It holds until the next store.
+        if (node := self._known.get(key)) is None:
+            node = self._known[key] = Scalar(self, "load", (buffer, at), self.block, buffer.dtype)
+            self.block.nodes.append(node)
         return node
 
     def store(self, buffer: Buffer, index: Index, value: Scalar) -> None:

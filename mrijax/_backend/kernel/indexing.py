@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from mrijax._backend.kernel.arrays import (
-    FEW_ROWS,
-    SMALL,
-    Array,
-    Position,
-    Registers,
-    Scope,
-    Shape,
-    Stored,
-    build,
-    for_each,
-    settled,
-)
+from mrijax._backend.kernel.arrays import Array, Registers, Scope, Stored, build, copied, settled
 from mrijax._backend.kernel.elementwise import Value, constant, convert, operation, where
 from mrijax._backend.kernel.graph import Index, Scalar
 from mrijax._backend.kernel.instructions import BOOL, INDEX, Unsupported
-from mrijax._backend.kernel.moves import clipped
+from mrijax._backend.kernel.moves import clipped, window
+from mrijax._backend.kernel.positions import (
+    FEW_ROWS,
+    SMALL,
+    Position,
+    Shape,
+    for_all,
+    for_each,
+    shifted,
+)
 
 
 def _start(x: Scalar, last: int) -> tuple[Index, Scalar]:
@@ -35,18 +32,13 @@ def _start(x: Scalar, last: int) -> tuple[Index, Scalar]:
     return convert(near, INDEX) if type(near) is Scalar else near, x.equals(near)
 
 
-def _corner(starts: Sequence[Array], whole: Shape, window: Shape) -> Position:
-    axes = zip(starts, whole, window, strict=True)
+def _corner(starts: Sequence[Array], whole: Shape, part: Shape) -> Position:
+    axes = zip(starts, whole, part, strict=True)
     return tuple(_start(x.at(()), n - size)[0] for x, n, size in axes)
 
 
-def _shifted(corner: Position, at: Position) -> Position:
-    return tuple(start + i for start, i in zip(corner, at, strict=True))
-
-
 def _dynamic_slice(out: Array, x: Array, *starts: Array, **_: Any) -> Array:
-    corner = _corner(starts, x.shape, out.shape)
-    return build(out, lambda at: x.at(_shifted(corner, at)), [x])
+    return window(out, x, _corner(starts, x.shape, out.shape))
 
 
 def _editable(scope: Scope, x: Array, rolled: bool, others: Sequence[Array]) -> Registers | Stored:
@@ -59,7 +51,9 @@ def _dynamic_update(scope: Scope, out: Array, x: Array, update: Array, *starts: 
     corner = _corner(starts, x.shape, update.shape)
     far = any(type(i) is Scalar and n > FEW_ROWS for i, n in zip(corner, x.shape, strict=True))
     target = _editable(scope, x, far, [update])
-    for_each(x.graph, update.shape, lambda at: target.put(_shifted(corner, at), update.at(at)))
+    if isinstance(target, Stored):
+        return target.fill(update, corner)
+    for_each(x.graph, update.shape, lambda at: target.put(shifted(corner, at), update.at(at)))
     return target
 
 
@@ -117,16 +111,22 @@ def _scatter(
     windows = _Windows(x, indices, p["dimension_numbers"])
     target = _editable(scope, x, updates.size > SMALL, [windows.indices, updates])
 
-    def write(at: Position) -> None:
+    def updated(at: Position) -> Value:
         position, inside = windows.locate(at, updates.shape)
         old, new = target.at(position), updates.at(at)
         if combine:
             new = operation(combine, x.dtype.kind == "c")(old, new)
-        target.put(
-            position, new if p["mode"] == GatherScatterMode.CLIP else where(inside, new, old)
-        )
+        return new if p["mode"] == GatherScatterMode.CLIP else where(inside, new, old)
 
-    for_each(x.graph, updates.shape, write)
+    def write(entry: Callable[[Position], Value], at: Position) -> None:
+        target.put(windows.locate(at, updates.shape)[0], entry(at))
+
+    if x.graph.width > 1 and updates.size > SMALL and len(indices.shape) == 1:
+        # One window, as from a slice, has no entry twice.
+        new = copied(build(updates, updated))
+        for_all(x.graph, updates.shape, partial(write, new.at))
+    else:
+        for_each(x.graph, updates.shape, partial(write, updated))
     return target
 
 

@@ -1,6 +1,6 @@
 """The lanes of a target: their vector types, and the small functions that work lane by lane."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ class Lanes:
 
     def __init__(self, width: int, stride: int, library: Library) -> None:
         self.width, self.stride, self.library = width, stride, library
-        self.numbers = _indices(range(width))
+        self.numbers = listed(range(width))
         self.definitions: dict[str, str] = {}  # of whatever has been asked for
 
     def vector(self, kind: str) -> str:
@@ -117,5 +117,6 @@ def _vector(kind: str, width: int) -> str:
     return kind if width == 1 else f"<{width} x {kind}>"
 
 
-def _indices(numbers: range) -> str:
+def listed(numbers: Iterable[int]) -> str:
+    """A constant vector of indices."""
     return f"<{', '.join(f'i32 {k}' for k in numbers)}>"

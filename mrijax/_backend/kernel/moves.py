@@ -3,19 +3,21 @@
 Each takes the type of its result, its operands, and the parameters of the JAX primitive.
 """
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
 from mrijax._backend.kernel.arrays import (
     Array,
-    Position,
     Registers,
     Stored,
     build,
-    ravel,
+    build_flat,
+    copied,
     settled,
-    unravel,
 )
 from mrijax._backend.kernel.elementwise import (
     Value,
@@ -26,11 +28,14 @@ from mrijax._backend.kernel.elementwise import (
     where,
 )
 from mrijax._backend.kernel.graph import Index, Scalar
-
-
-def replaced(position: Position, axis: int, *new: Index) -> Position:
-    """The position with another index, or none, on one axis."""
-    return (*position[:axis], *new, *position[axis + 1 :])
+from mrijax._backend.kernel.positions import (
+    SMALL,
+    Position,
+    is_contiguous,
+    ravel,
+    replaced,
+    shifted,
+)
 
 
 def clipped(i: Index, last: int) -> Index:
@@ -50,7 +55,24 @@ def reshape(out: Array, x: Array) -> Array:
         return Registers(x.graph, out.shape, x.dtype, x.items)
     if type(x) is Stored:
         return Stored(x.graph, out.shape, x.dtype, x.buffer, x.offset)
-    return _moved(out, x, lambda at: unravel(ravel(at, out.shape), x.shape))
+    if x.is_flat:
+        return build_flat(out, x.flat, [x])
+    if [n for n in x.shape if n != 1] != [n for n in out.shape if n != 1]:
+        return reshape(out, copied(x))
+
+    def source(at: Position) -> Position:
+        indices = (i for i, n in zip(at, out.shape, strict=True) if n != 1)
+        return tuple(0 if n == 1 else next(indices) for n in x.shape)
+
+    return _moved(out, x, source)
+
+
+def window(out: Array, x: Array, corner: Position) -> Array:
+    """The entries from a corner on."""
+    if x.is_flat and is_contiguous(out.shape, x.shape):
+        first = ravel(corner, x.shape)
+        return build_flat(out, lambda i: x.flat(first + i), [x])
+    return _moved(out, x, lambda at: shifted(corner, at))
 
 
 def _reshape(out: Array, x: Array, *, dimensions: Any, **_: Any) -> Array:
@@ -68,12 +90,16 @@ def _transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
 def _broadcast(out: Array, x: Array, *, broadcast_dimensions: Sequence[int], **_: Any) -> Array:
     if out.size == x.size and sorted(broadcast_dimensions) == list(broadcast_dimensions):
         return reshape(out, x)
+    if x.size == 1:
+        return _filled(out, x.flat(0))
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
     return _moved(out, settled(x), lambda at: tuple(at[d] if n > 1 else 0 for d, n in axes))
 
 
 def _slice(out: Array, x: Array, *, start_indices: Any, strides: Any, **_: Any) -> Array:
-    axes = list(zip(map(int, start_indices), strides or [1] * len(x.shape), strict=True))
+    if set(strides or ()) <= {1}:
+        return window(out, x, tuple(map(int, start_indices)))
+    axes = list(zip(map(int, start_indices), strides, strict=True))
     return _moved(out, x, lambda at: tuple(a + i * s for i, (a, s) in zip(at, axes, strict=True)))
 
 
@@ -93,16 +119,17 @@ def _tile(out: Array, x: Array, **_: Any) -> Array:
 def _concatenate(out: Array, *parts: Array, dimension: int) -> Array:
     filled = [x for x in parts if x.size]
     starts = [0, *accumulate(x.shape[dimension] for x in filled)]
+    if out.size > SMALL:
+        result, origin = Stored.blank(out.graph, out.shape, out.dtype), (0,) * len(out.shape)
+        for x, start in zip(filled, starts, strict=False):
+            result.fill(x, replaced(origin, dimension, start))
+        return result
 
     def entry(at: Position) -> Value:
-        i, value = at[dimension], None
-        for x, start, stop in zip(filled, starts, starts[1:], strict=False):
-            if type(i) is Scalar or start <= i < stop:
-                own = x.at(replaced(at, dimension, clipped(i - start, stop - start - 1)))
-                value = own if value is None else where(i >= start, own, value)
-        return value
+        k = bisect_right(starts, at[dimension]) - 1
+        return filled[k].at(replaced(at, dimension, at[dimension] - starts[k]))
 
-    return build(out, entry, filled, cost=1)
+    return build(out, entry)
 
 
 def stack(out: Array, *parts: Array, axis: int) -> Array:
@@ -113,6 +140,8 @@ def stack(out: Array, *parts: Array, axis: int) -> Array:
 
 def row(out: Array, x: Array, i: Index, axis: int = 0) -> Array:
     """The entries at one index of an axis."""
+    if axis == 0 and x.is_flat:
+        return build_flat(out, lambda k: x.flat(i * out.size + k), [x])
     return _moved(out, x, lambda at: (*at[:axis], i, *at[axis:]))
 
 
@@ -123,22 +152,27 @@ def _unstack(outs: Sequence[Array], x: Array, *, axis: int) -> list[Array]:
 def _split(outs: Sequence[Array], x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
     origin = (0,) * len(x.shape)
     return [
-        _slice(out, x, start_indices=replaced(origin, axis, start), strides=None)
+        window(out, x, replaced(origin, axis, start))
         for out, start in zip(outs, [0, *accumulate(sizes)], strict=False)
     ]
 
 
 def _pad(out: Array, x: Array, padding: Array, *, padding_config: Any) -> Array:
-    blank = padding.at(())
+    blank, (lows, highs, gaps) = padding.at(()), np.reshape(padding_config, (-1, 3)).T.tolist()
+    if x.size > SMALL and min(lows + highs) >= 0 and not any(gaps) and lows[-1] + highs[-1]:
+        return copied(_filled(out, blank)).fill(x, tuple(lows))
 
     def entry(at: Position) -> Value:
         inside: Any = True
         source = []
-        for i, length, (low, _, gap) in zip(at, x.shape, padding_config, strict=True):
-            shifted, step = i - int(low), int(gap) + 1
-            source.append(clipped(shifted // step, length - 1))
+        for i, length, low, high, gap in zip(at, x.shape, lows, highs, gaps, strict=True):
+            if not (low or gap or high):
+                source.append(i)
+                continue
+            moved, step = i - low, gap + 1
+            source.append(clipped(moved // step, length - 1))
             back = source[-1] * step
-            hit = shifted.equals(back) if type(shifted) is Scalar else shifted == back
+            hit = moved.equals(back) if type(moved) is Scalar else moved == back
             if hit is False:
                 return blank
             inside = inside & hit
@@ -152,9 +186,13 @@ def _iota(out: Array, *, dimension: int, **_: Any) -> Array:
     return build(out, lambda at: convert(out.graph.index(at[dimension]), out.dtype))
 
 
+def _filled(out: Array, value: Value) -> Array:
+    return build_flat(out, lambda _: value)
+
+
 def zeros(out: Array, **_: Any) -> Array:
     """An array of zeros."""
-    return build(out, lambda _: constant(out.graph, 0, out.dtype))
+    return _filled(out, constant(out.graph, 0, out.dtype))
 
 
 RULES: dict[str, Callable[..., Any]] = {

@@ -1,23 +1,12 @@
 """Sums, products of matrices, and their like."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from math import prod
 from operator import gt, lt
 from typing import Any
 
-from mrijax._backend.kernel.arrays import (
-    FEW_ROWS,
-    SMALL,
-    Array,
-    Position,
-    Registers,
-    Stored,
-    build,
-    for_each,
-    settled,
-    unravel,
-)
+from mrijax._backend.kernel.arrays import Array, Registers, Stored, build, in_registers, settled
 from mrijax._backend.kernel.elementwise import (
     Complex,
     Value,
@@ -25,12 +14,23 @@ from mrijax._backend.kernel.elementwise import (
     convert,
     operation,
     scalars,
+    take,
     total_order,
     where,
 )
-from mrijax._backend.kernel.graph import Index, Scalar
+from mrijax._backend.kernel.graph import Graph, Index, Scalar
 from mrijax._backend.kernel.instructions import INDEX, Unsupported
-from mrijax._backend.kernel.moves import replaced
+from mrijax._backend.kernel.moves import reshape
+from mrijax._backend.kernel.positions import (
+    FEW_ROWS,
+    SMALL,
+    Position,
+    for_each,
+    in_a_loop,
+    nth_vector,
+    replaced,
+    unravel,
+)
 
 _MOST_UNROLLED = 512  # terms, over all entries of a result
 _LONGEST_SORT = 128
@@ -43,16 +43,17 @@ def _fold(out: Array, terms: int, step: Callable[..., list[Value]], first: list[
         for i in range(1, terms):
             first = step(i, first)
         return first
+    return _rolled(out.graph, terms, step, first)
 
+
+def _rolled(graph: Graph, terms: int, step: Callable[..., list[Value]], first: list[Value]) -> list:
     def values(flat: Sequence[Scalar]) -> list[Value]:
         parts = iter(flat)
         return [
             Complex(next(parts), next(parts)) if type(x) is Complex else next(parts) for x in first
         ]
 
-    return values(
-        out.graph.count(1, terms, lambda i, x: scalars(step(i, values(x))), scalars(first))
-    )
+    return values(graph.count(1, terms, lambda i, x: scalars(step(i, values(x))), scalars(first)))
 
 
 def _combined(
@@ -70,6 +71,37 @@ def _combined(
     return settled(build(out, entry, sources, cost=1))
 
 
+def _fills_vectors(x: Array, axes: Sequence[int]) -> bool:
+    """Whether these are the last axes, and long enough to be summed a vector at a time."""
+    last = list(axes) == list(range(len(x.shape) - len(axes), len(x.shape)))
+    terms = prod(x.shape[axis] for axis in axes)
+    return last and x.size > SMALL and x.graph.width > 1 and terms >= 2 * x.graph.width
+
+
+def _in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index], Value]) -> Array:
+    """`_combined`, with a partial result in each lane."""
+    graph, combine = out.graph, operation(op, out.dtype.kind == "c")
+
+    def lane(x: Value, k: int) -> Value:
+        return take((graph.lane(part, k) for part in scalars([x])), out.dtype)
+
+    def entry(at: Position) -> Value:
+        def step(n: Index, before: list[Value]) -> list[Value]:
+            i = nth_vector(graph, n, terms)
+            new = combine(before[0], term(at, i))
+            return [where(i >= n * graph.width, new, before[0]) if terms % graph.width else new]
+
+        first = term(at, nth_vector(graph, 0, terms))
+        (partial_results,) = _rolled(graph, -(-terms // graph.width), step, [first])
+        return reduce(combine, (lane(partial_results, k) for k in range(graph.width)))
+
+    if out.size == 1:
+        return build(out, entry)
+    result = Stored.blank(graph, out.shape, out.dtype)
+    in_a_loop(graph, out.shape, lambda at: result.put(at, entry(at)))
+    return result if out.size > SMALL else in_registers(result)
+
+
 def _merged(rank: int, axes: Sequence[int], on_axes: Position, others: Position) -> Position:
     given, rest = dict(zip(axes, on_axes, strict=True)), iter(others)
     return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
@@ -77,6 +109,9 @@ def _merged(rank: int, axes: Sequence[int], on_axes: Position, others: Position)
 
 def _reduce(op: str, out: Array, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
     lengths = tuple(x.shape[axis] for axis in axes)
+    if _fills_vectors(x, sorted(axes)):
+        rows = reshape(Array(x.graph, (*out.shape, prod(lengths)), x.dtype), x)
+        return _in_vectors(op, out, prod(lengths), lambda at, i: rows.at((*at, i)))
 
     def term(at: Position, i: Index) -> Value:
         return x.at(_merged(len(x.shape), axes, unravel(i, lengths), at))
@@ -95,6 +130,9 @@ def _dot(out: Array, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) ->
         right = b.at(_merged(len(b.shape), (*b_batch, *b_summed), both, at[middle:]))
         return convert(left, out.dtype) * convert(right, out.dtype)
 
+    larger, summed = (a, a_summed) if a.size >= b.size else (b, b_summed)
+    if len(summed) == 1 and _fills_vectors(larger, summed):
+        return _in_vectors("add", out, prod(lengths), term)
     return _combined("add", out, prod(lengths), term, a, b)
 
 

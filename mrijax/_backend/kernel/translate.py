@@ -13,19 +13,19 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from mrijax._backend.kernel import elementwise, flow, indexing, moves, reductions
 from mrijax._backend.kernel.arrays import (
-    SMALL,
     Array,
-    Position,
     Registers,
     Scope,
     build,
+    build_flat,
     from_numpy,
     settled,
 )
 from mrijax._backend.kernel.control import Arrays
 from mrijax._backend.kernel.elementwise import Value, real_type
-from mrijax._backend.kernel.graph import Graph
+from mrijax._backend.kernel.graph import Graph, Index
 from mrijax._backend.kernel.instructions import TYPES, Unsupported
+from mrijax._backend.kernel.positions import SMALL, Position
 
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
 _RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
@@ -170,6 +170,12 @@ def _elementwise(name: str, out: Array, operands: Arrays, parameters: dict[str, 
         columns = [x.values() * (out.size // x.size) for x in operands]
         return Registers(out.graph, out.shape, out.dtype, [*map(function, *columns)])
     operands = [x if x.size == out.size else settled(x) for x in operands]
+    if all(x.size == 1 or (x.size == out.size and x.is_flat) for x in operands):
+
+        def entry(i: Index) -> Value:
+            return function(*(x.flat(i if x.size > 1 else 0) for x in operands))
+
+        return build_flat(out, entry, operands, cost=1)
 
     def own(x: Array, at: Position) -> Value:
         return x.at(tuple(i if n > 1 else 0 for i, n in zip(at, x.shape, strict=False)))

@@ -1,0 +1,77 @@
+"""Write a graph for one member at a time, whose vectors hold neighbouring entries of its arrays.
+
+A `Graph.ramp` is the index of such a vector. All that depends on one is a vector too.
+"""
+
+from typing import Any
+
+from mrijax._backend.kernel import analysis
+from mrijax._backend.kernel.emit import Emitter
+from mrijax._backend.kernel.graph import Buffer, Graph, Scalar
+from mrijax._backend.kernel.instructions import BOOL, INDEX, TYPES
+from mrijax._backend.kernel.lanes import listed, stored_type
+
+_LONGEST_STEP = 4  # Up to this, it pays to read the entries in between too.
+
+
+class RampEmitter(Emitter):
+    """An emitter whose lanes are entries. Its loops and branches are the same in all of them."""
+
+    def find_varying(self, graph: Graph) -> dict[Any, None]:
+        return analysis.ramped(self.needed)
+
+    def value(self, x: Scalar, wide: bool) -> str:
+        if x.op != "ramp":
+            return super().value(x, wide)
+        first, step = x.args  # Most ramps only give an address, so they are spelled out late.
+        steps = listed(k * int(step.value) for k in range(self.lanes.width))
+        return self.add(f"add {self.type(INDEX, True)} {self.value(first, True)}, {steps}")
+
+    def compute(self, node: Scalar) -> str:
+        if node.op == "ramp":
+            return ""
+        if node.op != "lane":
+            return super().compute(node)
+        vector, k = self.value(node.args[0], True), node.args[1].value
+        return self.add(f"extractelement {self.type(node.dtype, True)} {vector}, i32 {k}")
+
+    def step(self, index: Scalar) -> int | None:
+        """From the entry of one lane to that of the next, if that is a constant."""
+        is_even = index.op == "ramp" and index.args[0] not in self.varying
+        return int(index.args[1].value) if is_even else None
+
+    def pointer(self, base: str, kind: str, index: Scalar) -> str:
+        """An address, a term of the index at a time, so that LLVM can hoist and fold the terms."""
+        if index.op == "add":
+            outer, inner = sorted(index.args, key=lambda x: x.block.depth)
+            return self.pointer(self.pointer(base, kind, outer), kind, inner)
+        return self.add(f"getelementptr {kind}, ptr {base}, i32 {self.value(index, False)}")
+
+    def read(self, buffer: Buffer, index: Scalar, wide: bool) -> str:
+        step, kind = self.step(index), stored_type(buffer.dtype)
+        if step is None or abs(step) > _LONGEST_STEP:
+            return super().read(buffer, index, wide)
+        offsets = [k * step for k in range(self.lanes.width)]
+        lowest, run = min(offsets), f"<{abs(offsets[-1]) + 1} x {kind}>"
+        at = self.pointer(self.names[buffer], kind, index.args[0])
+        at = self.add(f"getelementptr {kind}, ptr {at}, i32 {lowest}") if lowest else at
+        found = self.add(f"load {run}, ptr {at}, align {buffer.dtype.itemsize}")
+        if step == 1:
+            return found
+        picks = f"{self.type(INDEX, True)} {listed(k - lowest for k in offsets)}"
+        return self.add(f"shufflevector {run} {found}, {run} poison, {picks}")
+
+    def store(self, node: Any) -> None:
+        (index, x), buffer = node.args, node.buffer
+        if index not in self.varying:
+            return super().store(node)
+        kind, new = stored_type(x.dtype), self.value(x, True)
+        whole = self.lanes.vector(kind)
+        if x.dtype == BOOL:
+            new = self.add(f"zext {self.lanes.vector(TYPES[BOOL])} {new} to {whole}")
+        if self.step(index) == 1:
+            at = self.pointer(self.names[buffer], kind, index.args[0])
+            self.lines.append(f"store {whole} {new}, ptr {at}, align {x.dtype.itemsize}")
+        else:
+            where = self.scattered(buffer, self.value(index, True))
+            self.lines.append(f"call void {self.lanes.scatter(kind)}({where}, {whole} {new})")

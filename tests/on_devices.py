@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 
 import mrijax
 import tests.conftest  # noqa: F401
+from mrijax._backend.plain import plain_xla
 from tests.equations import linear
 
 RATES = np.linspace(-1, -9, 7)
@@ -25,7 +26,7 @@ def collectives_in_loops(program):
     """Of a compiled module's computations, those that a loop reaches and that communicate."""
     texts = {text.split()[0]: text for text in program.split("\n\n") if text.strip()}
     reached = set(re.findall(r"(?:body|condition)=(%[\w.-]+)", program))
-    assert reached
+    assert reached or "mrijax_kernel" in program  # A kernel holds its loops, and cannot talk.
     waiting = list(reached)
     while waiting:
         called = set(re.findall(r"%[\w.-]+", texts[waiting.pop()])) & texts.keys()
@@ -39,6 +40,9 @@ def four_devices():
 
     def loss(shared):
         return mrijax.ensemble(run, in_axes=(0, None))(RATES, shared).y_final.sum()
+
+    def plain_loss(shared):
+        return mrijax.ensemble(lambda x, s: jnp.where(x < -3, x * s, s), (0, None))(RATES, shared)
 
     mesh = jax.make_mesh(
         (2,), ("members",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2]
@@ -55,10 +59,12 @@ def four_devices():
 
     shared = jnp.array(-1.0)
     ours = jax.jit(jax.grad(loss)).lower(shared).compile()
-    users = jax.jit(jax.grad(sharded_loss, has_aux=True)).lower(shared).compile()
+    with plain_xla(True):
+        users = jax.jit(jax.grad(sharded_loss, has_aux=True)).lower(shared).compile()
     return {
         "ys": mrijax.ensemble(run)(RATES).ys.tolist(),
         "gradient": float(ours(shared)),
+        "plain gradient": float(jax.grad(lambda x: plain_loss(x).sum())(shared)),
         "sharded gradient": float(users(shared)[0]),
         "sharded ys": users(shared)[1].tolist(),
         "collectives": [

@@ -44,6 +44,7 @@ def test_four_devices_match_one():
     np.testing.assert_allclose(found["sharded ys"], alone[:6], rtol=1e-10)
     assert found["gradient"] == pytest.approx(np.exp(RATES - 1).sum(), rel=1e-6)
     assert found["sharded gradient"] == pytest.approx(np.exp(RATES[:6] - 1).sum(), rel=1e-6)
+    assert found["plain gradient"] == pytest.approx(np.where(RATES < -3, RATES, 1).sum())
     assert found["collectives"] == []
 
 

@@ -1,6 +1,6 @@
 """The program for a whole batch: sharded over the devices, and in chunks on each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -80,6 +80,20 @@ def _trace_member(schedule: Schedule, batch: Batch) -> Hoisted:
         return hoist(batch.call, *(member_type(leaf) for leaf in batch.own))
 
 
+def _trace_off_mesh(schedule: Schedule, batch: Batch) -> Hoisted:
+    """A member whose types name no mesh, as inside a `shard_map` the same mesh has another type."""
+
+    def bare(x: Array, axes: int = 0) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(x.shape[axes:], x.dtype, weak_type=jax.typeof(x).weak_type)
+
+    def call(shared: Any, own: list[Array]) -> Any:
+        return replace(batch, shared=shared).call(*own)
+
+    with plain_xla(schedule.name == "sequential"):
+        member = hoist(call, jax.tree.map(bare, batch.shared), [bare(x, 1) for x in batch.own])
+    return replace(member, constants=[*member.constants, *jax.tree.leaves(batch.shared)])
+
+
 def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) -> list[Array]:
     def program(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(member(*leaves))
@@ -98,7 +112,7 @@ def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) ->
 
 def _deal_out(schedule: Schedule, batch: Batch, mesh: Any) -> Any:
     """Like cards, so that a sorted sweep gives each device a like share of the work."""
-    member, devices, members = _trace_member(schedule, batch), mesh.size, batch.members
+    member, devices, members = _trace_off_mesh(schedule, batch), mesh.size, batch.members
     each = -(-members // devices)
     dealt = jnp.minimum(jnp.arange(devices * each).reshape(each, devices).T.ravel(), members - 1)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)

@@ -24,13 +24,12 @@ from mrijax._backend import layouts
 from mrijax._backend.hint import fits_one_kernel, lower_as_one_kernel
 from mrijax._backend.hoisting import equations
 from mrijax._backend.kernel import cpu, cuda
-from mrijax._backend.kernel.choice import suits_a_kernel
+from mrijax._backend.kernel.choice import LARGE_MATRIX, suits_a_kernel
 from mrijax._backend.kernel.instructions import Unsupported
 from mrijax._backend.layouts import Kernel, Lockstep, Loop, Program
 from mrijax._backend.plain import is_plain_xla, plain_xla
 from mrijax._backend.unrolling import straighten
 
-_SHARED_MATRIX_SIZE = 4096
 GROUP_SIZE = 64
 
 
@@ -64,9 +63,7 @@ def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool
     """Whether the program multiplies by a large matrix, of one of these sizes if any are given."""
     products = (one for one in equations(program) if one.primitive.name == "dot_general")
     operands: list[Any] = [operand.aval for product in products for operand in product.invars]
-    return any(
-        x.size >= _SHARED_MATRIX_SIZE and (sizes is None or x.size in sizes) for x in operands
-    )
+    return any(x.size >= LARGE_MATRIX and (sizes is None or x.size in sizes) for x in operands)
 
 
 def _runs_in_groups(program: ClosedJaxpr, axis: Axis) -> bool:

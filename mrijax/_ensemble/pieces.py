@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from mrijax._backend.kernel.choice import suits_a_kernel
+from mrijax._backend.kernel.choice import is_small, suits_a_kernel
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import GROUP_SIZE, shares_a_matrix
 from mrijax._backend.programs import cached_jit
@@ -46,8 +46,10 @@ def _layout(batch: Batch) -> str:
     """How the backend will run these members on a CPU, left to itself."""
     program = _first_member.trace(None, batch).jaxpr.jaxpr
     if program not in _LAYOUTS:
-        other = "groups" if shares_a_matrix(program) else "sequential"
-        _LAYOUTS[program] = "kernel" if suits_a_kernel(program) else other
+        if suits_a_kernel(program):
+            _LAYOUTS[program] = "kernel" if is_small(program) else "sequential"
+        else:
+            _LAYOUTS[program] = "groups" if shares_a_matrix(program) else "sequential"
     return _LAYOUTS[program]
 
 

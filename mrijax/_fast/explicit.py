@@ -33,13 +33,19 @@ class TableSolver(FastSolver):
     def for_replay(self, solve_fast: Any) -> FastSolver:
         return replace(self, replays=True)
 
-    def weighted(self, weights: np.ndarray, i: Array, row: Array, vectors: Array) -> Array:
-        """The sum of the vectors under `row`, which is row i of the weights."""
-        if vectors[0].size <= _LARGEST_DENSE or self.replays:
-            used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
-            return combine([row[j] for j in used], [vectors[j] for j in used])
-        sums = [partial(_sparse_sum, one.tolist()) for one in weights]
-        return lax.switch(i, sums, vectors)
+
+def _point(
+    weights: np.ndarray, dense: bool, i: Array, row: Array, x: Array, dt: Array, rates: Array
+) -> Array:
+    """x plus dt times the sum of the rates under `row`, which is row i of the weights."""
+    if dense:
+        used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
+        return x + dt * combine([row[j] for j in used], [rates[j] for j in used])
+    return lax.switch(i, [partial(_sparse_point, one.tolist()) for one in weights], x, dt, rates)
+
+
+def _sparse_point(weights: list[float], x: Array, dt: Array, rates: Array) -> Array:
+    return x + dt * _sparse_sum(weights, rates)
 
 
 def _sparse_sum(weights: list[float], vectors: Array) -> Array:
@@ -66,12 +72,13 @@ class Explicit(TableSolver):
     ) -> Trial:
         table, dt = self.table, h * problem.interval.step
         A, c, known = table.A, table.c, int(rate is not None)
+        dense = x.value.size <= _LARGEST_DENSE or self.replays
         if known and not table.reuses_last_stage:  # The rate at the end is one more stage.
             A, c = np.pad(np.vstack([A, table.b]), ((0, 0), (0, 1))), np.append(c, 1)
 
         def stage(rates: Array, row: Any) -> tuple[Array, None]:
             i, weights, node = row
-            point = x.value + dt * self.weighted(A[known:], i, weights, rates)
+            point = _point(A[known:], dense, i, weights, x.value, dt, rates)
             found = problem.rate(tau + node * h, lax.optimization_barrier(point))
             return varying(write_row(rates, i + known, found)), None
 
@@ -81,7 +88,12 @@ class Explicit(TableSolver):
             A[known:].astype(h.dtype),
             c[known:].astype(h.dtype),
         )
-        rates = lax.scan(stage, varying(jnp.broadcast_to(first, (len(c), *first.shape))), rows)[0]
+        shape = len(c), *first.shape
+        if dense:
+            blank = jnp.broadcast_to(first, shape)
+        else:
+            blank = write_row(varying(lax.empty(shape, first.dtype)), count(0), first)
+        rates = lax.scan(stage, varying(blank), rows)[0]
         new = x.plus(dt * _sparse_sum(table.b.tolist(), rates))
         error = dt * _sparse_sum((table.b - table.b_embedded).tolist(), rates)
         return Trial(

@@ -18,6 +18,8 @@ from jax import Array, lax
 
 # A function of the 2 x 2 matrix mean I + N, where N^2 = square I, as its weights on I and on N.
 Weights = tuple[Any, Any]
+# exp of this is nothing beside 1. Further out, maths libraries take a slow path for underflow.
+_NEGLIGIBLE = -80.0
 
 
 class _Split(NamedTuple):
@@ -70,7 +72,7 @@ def _scalar_phis(z: Array, order: int) -> list[Array]:
     down: list[Any] = [1 / factorial(degree)]
     for k in range(degree - 1, 0, -1):
         down.insert(0, 1 / factorial(k) + near * down[0])
-    up, reciprocal = [jnp.exp(far)], 1 / far
+    up, reciprocal = [jnp.exp(jnp.maximum(far, _NEGLIGIBLE))], 1 / far
     for k in range(order):
         up.append((up[-1] - 1 / factorial(k)) * reciprocal)
     return [jnp.where(small, down[k], up[k + 1]) for k in range(order)]

@@ -1,8 +1,8 @@
 """Whether a program is better off as a kernel than with XLA."""
 
 from functools import cache
-from math import inf, prod
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
@@ -14,10 +14,26 @@ from mrijax._backend.kernel.instructions import LIBRARY, Unsupported
 _LARGEST_SMALL = 256
 # Beyond this, XLA may share an operation out between cores.
 _LARGEST_ARITHMETIC = 2**15
-# A product with a matrix this large is best left to a library.
 LARGE_MATRIX = 4096
-_ARITHMETIC = frozenset(("mul", "div", "dot_general", "integer_pow", "sqrt", *LIBRARY))
-_sizes = WeakKeyDictionary[Jaxpr, tuple[float, float | None]]()
+_LARGEST_MATRIX = 2**19  # Beyond the cache, members do better to share each pass over it.
+# Fast steps run several times for each evaluation of the slow term, where a matrix is likeliest.
+_RERUNS = 2
+_ARITHMETIC = frozenset(("mul", "div", "dot_general", "fft", "integer_pow", "sqrt", *LIBRARY))
+
+
+class _Arithmetic(NamedTuple):
+    """Of a program's text, however often each operation runs."""
+
+    largest: int = 0  # the most entries in any operation, a large matrix aside
+    entries: int = 0  # in all of those
+    products: int = 0  # multiplications by the entries of large matrices
+
+    def plus(self, other: "_Arithmetic") -> "_Arithmetic":
+        totals = self.entries + other.entries, self.products + other.products
+        return _Arithmetic(max(self.largest, other.largest), *totals)
+
+
+_known = WeakKeyDictionary[Jaxpr, tuple[_Arithmetic, _Arithmetic]]()
 
 
 @cache
@@ -33,32 +49,43 @@ def _is_loop(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "while" or equation.params.get("loop") is not None
 
 
-def _largest_arithmetic(jaxpr: Jaxpr) -> tuple[float, float | None]:
-    """The most entries in any arithmetic, and the most within a loop if there is one."""
-    if jaxpr not in _sizes:
-        anywhere, in_loops = [0.0], []
+def _of_equation(equation: Any) -> _Arithmetic:
+    size = max(prod(x.aval.shape) for x in (*equation.invars, *equation.outvars))
+    if equation.primitive.name != "dot_general" or size < LARGE_MATRIX:
+        return _Arithmetic(size, size)
+    summed, left = equation.params["dimension_numbers"][0][0], equation.invars[0].aval.shape
+    results = prod(equation.outvars[0].aval.shape)
+    if size > _LARGEST_MATRIX:
+        return _Arithmetic(size, size)
+    return _Arithmetic(results, 0, results * prod(left[axis] for axis in summed))
+
+
+def _arithmetic(jaxpr: Jaxpr) -> tuple[_Arithmetic, _Arithmetic]:
+    """That of the whole program, and that within its loops."""
+    if jaxpr not in _known:
+        anywhere = in_loops = _Arithmetic()
         for equation in jaxpr.eqns:
             if equation.primitive.name in _ARITHMETIC:
-                variables: list[Any] = [*equation.invars, *equation.outvars]
-                size = max(prod(x.aval.shape) for x in variables)
-                is_product = equation.primitive.name == "dot_general"
-                anywhere.append(inf if is_product and size >= LARGE_MATRIX else size)
+                anywhere = anywhere.plus(_of_equation(equation))
             elif equation.primitive.multiple_results:
-                for whole, looped in map(_largest_arithmetic, jaxprs_in_params(equation.params)):
-                    anywhere.append(whole)
-                    in_loops.append(whole if _is_loop(equation) else looped)
-        _sizes[jaxpr] = max(anywhere), max((x for x in in_loops if x is not None), default=None)
-    return _sizes[jaxpr]
+                for whole, looped in map(_arithmetic, jaxprs_in_params(equation.params)):
+                    anywhere = anywhere.plus(whole)
+                    in_loops = in_loops.plus(whole if _is_loop(equation) else looped)
+        _known[jaxpr] = anywhere, in_loops
+    return _known[jaxpr]
 
 
 def is_small(jaxpr: Jaxpr, repeated: bool = False) -> bool:
     """Whether the loops of a program, or the body of one, work on few entries."""
-    return (_largest_arithmetic(jaxpr)[0 if repeated else 1] or 0) <= _LARGEST_SMALL
+    found = _arithmetic(jaxpr)[0 if repeated else 1]
+    return found.largest <= _LARGEST_SMALL and not found.products
 
 
 def suits_a_kernel(jaxpr: Jaxpr, repeated: bool = False) -> bool:
-    """Whether a program loops, or is the body of a loop, and is of a size for a kernel."""
-    anywhere, in_loops = _largest_arithmetic(jaxpr)
-    largest = anywhere if repeated else in_loops
-    fits = largest is not None and largest <= _LARGEST_ARITHMETIC
+    """Whether a program loops, or is the body of a loop, and is of a size for a kernel.
+
+    Where matrix products are most of the work, XLA's library does them faster.
+    """
+    found = _arithmetic(jaxpr)[0 if repeated else 1]
+    fits = 0 < found.largest <= _LARGEST_ARITHMETIC and found.products <= _RERUNS * found.entries
     return fits and not jaxpr.effects and _is_available()

@@ -62,9 +62,8 @@ def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: 
         function = Emitter(translate(program, loop, axes, ordered=bool(keys)), lanes).function()
     else:
         entries = Lanes(host.vector_bytes() // 4, 1, host.library)
-        function = RampEmitter(
-            translate(program, loop, axes, width=entries.width), entries
-        ).function()
+        graph = translate(program, loop, axes, width=entries.width)
+        function = RampEmitter(graph, entries).function()
     if function.workspace > _LARGEST_WORKSPACE:
         raise Unsupported(f"{function.workspace:,} bytes of working memory")
     if keys:

@@ -278,7 +278,7 @@ class Emitter:
         slot = self.type(INDEX, self.graph.slot in self.varying)
         parameters = [f"ptr %operand{number}" for number in operands]
         parameters += ["ptr %workspace", "i32 %lane", f"{slot} %slot"]
-        # Left unaligned, half of the vectors that are saved on the stack would straddle cache lines.
+        # Left unaligned, half of the vectors on the stack would straddle cache lines.
         notes = f"nounwind alignstack({_ALIGNMENT})" if lanes.width > 1 else "nounwind"
         head = f"define internal void @member({', '.join(parameters)}) {notes} {{\nentry:"
         parts = [*self.tables, *lanes.definitions.values(), head, *self.lines, "ret void\n}\n"]

@@ -83,6 +83,8 @@ def _reshape(out: Array, x: Array, *, dimensions: Any, **_: Any) -> Array:
 
 
 def _transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
+    if (order := [axis for axis in permutation if x.shape[axis] > 1]) == sorted(order):
+        return reshape(out, x)
     back = [list(permutation).index(axis) for axis in range(len(x.shape))]
     return _moved(out, x, lambda at: tuple(at[axis] for axis in back))
 
@@ -190,6 +192,10 @@ def _filled(out: Array, value: Value) -> Array:
     return build_flat(out, lambda _: value)
 
 
+def _empty(out: Array, **_: Any) -> Array:
+    return Stored.blank(out.graph, out.shape, out.dtype) if out.size > SMALL else zeros(out)
+
+
 def zeros(out: Array, **_: Any) -> Array:
     """An array of zeros."""
     return _filled(out, constant(out.graph, 0, out.dtype))
@@ -198,7 +204,7 @@ def zeros(out: Array, **_: Any) -> Array:
 RULES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
-    "empty": zeros,
+    "empty": _empty,
     "empty2": zeros,
     "iota": _iota,
     "pad": _pad,

@@ -10,6 +10,7 @@ from mrijax._backend.kernel.graph import Graph, Index, Scalar
 
 SMALL = 64  # entries
 FEW_ROWS = 8  # Among more, memory finds a row sooner than a chain of selections does.
+_LONGEST_TAIL = 16
 
 Shape = tuple[int, ...]
 Position = tuple[Any, ...]  # an Index for each axis
@@ -79,10 +80,25 @@ def for_each(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> N
 
 
 def for_all(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> None:
-    """`for_each`, for visits that may happen together, or twice. They fill the graph's vectors."""
+    """`for_each`, for visits that may happen together, or twice."""
+    if prod(shape) > SMALL and _vector_axis(graph, shape, _LONGEST_TAIL) is not None:
+        in_vectors(graph, shape, visit, _LONGEST_TAIL)
+    else:
+        for_each(graph, shape, visit)
+
+
+def _vector_axis(graph: Graph, shape: Shape, longest_tail: int) -> int | None:
     axis = max((axis for axis, n in enumerate(shape) if n >= graph.width > 1), default=None)
-    if axis is None or prod(shape) <= SMALL or prod(shape[axis + 1 :]) > 2 * FEW_ROWS:
-        return for_each(graph, shape, visit)
+    return None if axis is None or prod(shape[axis + 1 :]) > longest_tail else axis
+
+
+def in_vectors(
+    graph: Graph, shape: Shape, visit: Callable[[Position], None], longest_tail: int
+) -> None:
+    """Loops that fill the vectors along the last axis that can, with later axes spelled out."""
+    axis = _vector_axis(graph, shape, longest_tail)
+    if axis is None:
+        return in_a_loop(graph, shape, visit)
 
     def visit_row(head: Position) -> None:
         def visit_vector(n: Position) -> None:

@@ -47,10 +47,22 @@ class RampEmitter(Emitter):
             return self.pointer(self.pointer(base, kind, outer), kind, inner)
         return self.add(f"getelementptr {kind}, ptr {base}, i32 {self.value(index, False)}")
 
+    def each_pointer(self, buffer: Buffer, index: Scalar, step: int) -> list[str]:
+        kind = stored_type(buffer.dtype)
+        first = self.pointer(self.names[buffer], kind, index.args[0])
+        offsets = (k * step for k in range(self.lanes.width))
+        return [self.add(f"getelementptr {kind}, ptr {first}, i32 {k}") for k in offsets]
+
     def read(self, buffer: Buffer, index: Scalar, wide: bool) -> str:
         step, kind = self.step(index), stored_type(buffer.dtype)
-        if step is None or abs(step) > _LONGEST_STEP:
+        if step is None:
             return super().read(buffer, index, wide)
+        if abs(step) > _LONGEST_STEP:
+            whole, found = self.lanes.vector(kind), "poison"
+            for k, at in enumerate(self.each_pointer(buffer, index, step)):
+                entry = self.add(f"load {kind}, ptr {at}")
+                found = self.add(f"insertelement {whole} {found}, {kind} {entry}, i32 {k}")
+            return found
         offsets = [k * step for k in range(self.lanes.width)]
         lowest, run = min(offsets), f"<{abs(offsets[-1]) + 1} x {kind}>"
         at = self.pointer(self.names[buffer], kind, index.args[0])
@@ -69,9 +81,13 @@ class RampEmitter(Emitter):
         whole = self.lanes.vector(kind)
         if x.dtype == BOOL:
             new = self.add(f"zext {self.lanes.vector(TYPES[BOOL])} {new} to {whole}")
-        if self.step(index) == 1:
+        if (step := self.step(index)) == 1:
             at = self.pointer(self.names[buffer], kind, index.args[0])
             self.lines.append(f"store {whole} {new}, ptr {at}, align {x.dtype.itemsize}")
+        elif step is not None:
+            for k, at in enumerate(self.each_pointer(buffer, index, step)):
+                entry = self.add(f"extractelement {whole} {new}, i32 {k}")
+                self.lines.append(f"store {kind} {entry}, ptr {at}")
         else:
             where = self.scattered(buffer, self.value(index, True))
             self.lines.append(f"call void {self.lanes.scatter(kind)}({where}, {whole} {new})")

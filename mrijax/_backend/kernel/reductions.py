@@ -1,12 +1,20 @@
 """Sums, products of matrices, and their like."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from math import prod
-from operator import gt, lt
+from operator import add, gt, lt
 from typing import Any
 
-from mrijax._backend.kernel.arrays import Array, Registers, Stored, build, in_registers, settled
+from mrijax._backend.kernel.arrays import (
+    Array,
+    Registers,
+    Stored,
+    build,
+    copied,
+    in_registers,
+    settled,
+)
 from mrijax._backend.kernel.elementwise import (
     Complex,
     Value,
@@ -20,7 +28,7 @@ from mrijax._backend.kernel.elementwise import (
 )
 from mrijax._backend.kernel.graph import Graph, Index, Scalar
 from mrijax._backend.kernel.instructions import INDEX, Unsupported
-from mrijax._backend.kernel.moves import reshape
+from mrijax._backend.kernel.moves import reshape, zeros
 from mrijax._backend.kernel.positions import (
     FEW_ROWS,
     SMALL,
@@ -34,6 +42,7 @@ from mrijax._backend.kernel.positions import (
 
 _MOST_UNROLLED = 512  # terms, over all entries of a result
 _LONGEST_SORT = 128
+_ROWS_AT_ONCE = 4
 _OF_NOTHING = {"add": 0, "or": 0, "xor": 0, "mul": 1}
 
 
@@ -102,6 +111,26 @@ def _in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index
     return result if out.size > SMALL else in_registers(result)
 
 
+def _by_rows(out: Array, terms: int, term: Callable[[Position, Index], Value]) -> Array:
+    """A sum that adds a few terms to every entry in turn, and so reads a matrix in its order."""
+    graph, rounds = out.graph, terms // (2 * _ROWS_AT_ONCE)
+
+    def plus(total: Array, indices: Iterable[Index]) -> Array:
+        def entry(at: Position) -> Value:
+            return reduce(add, (term(at, i) for i in indices), total.at(at))
+
+        return build(out, entry)
+
+    def two_passes(n: Scalar, _: Any) -> list[Scalar]:
+        indices = [n * (2 * _ROWS_AT_ONCE) + k for k in range(2 * _ROWS_AT_ONCE)]
+        result.fill(plus(copied(plus(result, indices[:_ROWS_AT_ONCE])), indices[_ROWS_AT_ONCE:]))
+        return []
+
+    result = copied(plus(zeros(out), range(rounds * 2 * _ROWS_AT_ONCE, terms)))
+    graph.count(0, rounds, two_passes, [])
+    return result
+
+
 def _merged(rank: int, axes: Sequence[int], on_axes: Position, others: Position) -> Position:
     given, rest = dict(zip(axes, on_axes, strict=True)), iter(others)
     return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
@@ -133,6 +162,8 @@ def _dot(out: Array, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) ->
     larger, summed = (a, a_summed) if a.size >= b.size else (b, b_summed)
     if len(summed) == 1 and _fills_vectors(larger, summed):
         return _in_vectors("add", out, prod(lengths), term)
+    if out.size > SMALL and out.graph.width > 1 and prod(lengths) > SMALL:
+        return _by_rows(out, prod(lengths), term)
     return _combined("add", out, prod(lengths), term, a, b)
 
 

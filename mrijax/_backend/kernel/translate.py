@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from mrijax._backend.kernel import elementwise, flow, indexing, moves, reductions
+from mrijax._backend.kernel import elementwise, flow, fourier, indexing, moves, reductions
 from mrijax._backend.kernel.arrays import (
     Array,
     Registers,
@@ -28,7 +28,7 @@ from mrijax._backend.kernel.instructions import TYPES, Unsupported
 from mrijax._backend.kernel.positions import SMALL, Position
 
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
-_RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
+_RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES | {"fft": fourier.fft}
 _IDENTITIES = frozenset(
     """copy mrijax_anyone mrijax_relabel name optimization_barrier pvary reshard
     sharding_constraint stop_gradient""".split()  # noqa: SIM905
@@ -45,7 +45,7 @@ class Usage(NamedTuple):
     equations: list[JaxprEqn]  # those that a result depends on
     reads: Counter
     updated: set[Any]  # the variables that are written into, here or in an inner program
-    weight: float  # about how many scalar operations it is; infinite if it holds a while loop
+    weight: float  # about how many scalar operations it is; infinite with a while loop or an FFT
 
 
 class Translator:
@@ -86,6 +86,8 @@ class Translator:
     def _weight(self, equation: JaxprEqn) -> float:
         name, parameters = equation.primitive.name, equation.params
         if name == "while" or parameters.get("loop"):
+            return inf
+        if name == "fft":
             return inf
         if name in elementwise.NAMES or name in reductions.RULES:
             return max(prod(x.aval.shape) for x in equation.invars)  # type: ignore[attr-defined]

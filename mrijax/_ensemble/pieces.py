@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from mrijax._backend.kernel.choice import is_small, suits_a_kernel
+from mrijax._backend.kernel.choice import across_members, suits_a_kernel
 from mrijax._backend.limits import check_size
 from mrijax._backend.lowering import GROUP_SIZE, shares_a_matrix
 from mrijax._backend.programs import cached_jit
@@ -47,7 +47,7 @@ def _layout(batch: Batch) -> str:
     program = _first_member.trace(None, batch).jaxpr.jaxpr
     if program not in _LAYOUTS:
         if suits_a_kernel(program):
-            _LAYOUTS[program] = "kernel" if is_small(program) else "sequential"
+            _LAYOUTS[program] = "kernel" if across_members(program) else "sequential"
         else:
             _LAYOUTS[program] = "groups" if shares_a_matrix(program) else "sequential"
     return _LAYOUTS[program]

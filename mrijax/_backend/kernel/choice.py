@@ -1,5 +1,6 @@
 """Whether a program is better off as a kernel than with XLA."""
 
+from collections.abc import Container
 from functools import cache
 from math import prod
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from mrijax._backend.kernel.instructions import LIBRARY, Unsupported
 
 # Up to this many entries, members share the vectors. A larger member fills them by itself.
 _LARGEST_SMALL = 256
+# Where matrix products are most of the work, a library does larger ones faster.
+_LARGEST_WITH_MATRIX = 1024
 # Beyond this, XLA may share an operation out between cores.
 _LARGEST_ARITHMETIC = 2**15
 LARGE_MATRIX = 4096
@@ -24,13 +27,22 @@ _ARITHMETIC = frozenset(("mul", "div", "dot_general", "fft", "integer_pow", "sqr
 class _Arithmetic(NamedTuple):
     """Of a program's text, however often each operation runs."""
 
-    largest: int = 0  # the most entries in any operation, a large matrix aside
+    largest: int = 0  # the most entries in any operation; a product counts by its sides
     entries: int = 0  # in all of those
     products: int = 0  # multiplications by the entries of large matrices
+    matrices: frozenset[int] = frozenset()  # the sizes of those
 
     def plus(self, other: "_Arithmetic") -> "_Arithmetic":
-        totals = self.entries + other.entries, self.products + other.products
-        return _Arithmetic(max(self.largest, other.largest), *totals)
+        return _Arithmetic(
+            max(self.largest, other.largest),
+            self.entries + other.entries,
+            self.products + other.products,
+            self.matrices | other.matrices,
+        )
+
+    @property
+    def is_mostly_products(self) -> bool:
+        return self.products > _RERUNS * self.entries
 
 
 _known = WeakKeyDictionary[Jaxpr, tuple[_Arithmetic, _Arithmetic]]()
@@ -51,13 +63,13 @@ def _is_loop(equation: JaxprEqn) -> bool:
 
 def _of_equation(equation: Any) -> _Arithmetic:
     size = max(prod(x.aval.shape) for x in (*equation.invars, *equation.outvars))
-    if equation.primitive.name != "dot_general" or size < LARGE_MATRIX:
+    if equation.primitive.name != "dot_general" or size > _LARGEST_MATRIX:
         return _Arithmetic(size, size)
     summed, left = equation.params["dimension_numbers"][0][0], equation.invars[0].aval.shape
-    results = prod(equation.outvars[0].aval.shape)
-    if size > _LARGEST_MATRIX:
-        return _Arithmetic(size, size)
-    return _Arithmetic(results, 0, results * prod(left[axis] for axis in summed))
+    results, terms = prod(equation.outvars[0].aval.shape), prod(left[axis] for axis in summed)
+    if size < LARGE_MATRIX:
+        return _Arithmetic(max(results, terms), results * terms)
+    return _Arithmetic(max(results, terms), 0, results * terms, frozenset([size]))
 
 
 def _arithmetic(jaxpr: Jaxpr) -> tuple[_Arithmetic, _Arithmetic]:
@@ -75,17 +87,19 @@ def _arithmetic(jaxpr: Jaxpr) -> tuple[_Arithmetic, _Arithmetic]:
     return _known[jaxpr]
 
 
-def is_small(jaxpr: Jaxpr, repeated: bool = False) -> bool:
-    """Whether the loops of a program, or the body of one, work on few entries."""
+def across_members(jaxpr: Jaxpr, repeated: bool = False, own_sizes: Container[int] = ()) -> bool:
+    """Whether members should share the vectors, where each has arguments of `own_sizes`.
+
+    They do if they are small, or if that lets them share each pass over their large matrices.
+    """
     found = _arithmetic(jaxpr)[0 if repeated else 1]
-    return found.largest <= _LARGEST_SMALL and not found.products
+    if any(size in own_sizes for size in found.matrices):
+        return False
+    return found.largest <= (_LARGEST_WITH_MATRIX if found.is_mostly_products else _LARGEST_SMALL)
 
 
 def suits_a_kernel(jaxpr: Jaxpr, repeated: bool = False) -> bool:
-    """Whether a program loops, or is the body of a loop, and is of a size for a kernel.
-
-    Where matrix products are most of the work, XLA's library does them faster.
-    """
+    """Whether a program loops, or is the body of a loop, and is of a size for a kernel."""
     found = _arithmetic(jaxpr)[0 if repeated else 1]
-    fits = 0 < found.largest <= _LARGEST_ARITHMETIC and found.products <= _RERUNS * found.entries
-    return fits and not jaxpr.effects and _is_available()
+    largest = _LARGEST_WITH_MATRIX if found.is_mostly_products else _LARGEST_ARITHMETIC
+    return 0 < found.largest <= largest and not jaxpr.effects and _is_available()

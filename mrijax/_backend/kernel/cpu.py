@@ -13,7 +13,7 @@ from jax.interpreters import mlir
 
 from mrijax._backend.kernel import ffi, host, ordering
 from mrijax._backend.kernel.batch import translate
-from mrijax._backend.kernel.choice import is_small
+from mrijax._backend.kernel.choice import across_members
 from mrijax._backend.kernel.emit import Emitter
 from mrijax._backend.kernel.instructions import INDEX, Unsupported
 from mrijax._backend.kernel.lanes import Lanes
@@ -55,7 +55,8 @@ done:
 def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:
     """Lower the member primitive to a call of its kernel, or raise `Unsupported`."""
     members = prod(axis.size for axis in axes)
-    width = _width(members if is_small(program.jaxpr, repeated=loop is not None) else 1)
+    own = {x.size for i, x in enumerate(program.in_avals) if any(a.batched[i] for a in axes)}
+    width = _width(members if across_members(program.jaxpr, loop is not None, own) else 1)
     lanes, keys = Lanes(width, width, host.library), []
     if width > 1:
         keys = ordering.telling(program, loop, axes)

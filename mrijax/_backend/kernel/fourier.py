@@ -14,7 +14,7 @@ from mrijax._backend.kernel import moves
 from mrijax._backend.kernel.arrays import Array, Stored, build, copied, from_numpy
 from mrijax._backend.kernel.elementwise import Complex, constant, convert, real_type
 from mrijax._backend.kernel.instructions import Unsupported
-from mrijax._backend.kernel.positions import Position, in_vectors
+from mrijax._backend.kernel.positions import Position, for_vectors
 
 _LARGEST_RADIX = 16
 
@@ -59,7 +59,7 @@ def _pass(x: Parts, length: int, stride: int, radix: int, sign: int) -> Parts:
             re.put(place, z.re)
             im.put(place, z.im)
 
-    in_vectors(graph, (x[0].size // (length * stride), rest, stride), butterfly, longest_tail=1)
+    for_vectors(graph, (x[0].size // (length * stride), rest, stride), butterfly, longest_tail=1)
     return moves.reshape(x[0], re), moves.reshape(x[0], im)
 
 

@@ -78,11 +78,12 @@ def window(out: Array, x: Array, corner: Position) -> Array:
 def _reshape(out: Array, x: Array, *, dimensions: Any, **_: Any) -> Array:
     if dimensions is not None:
         turned = Array(x.graph, tuple(x.shape[axis] for axis in dimensions), x.dtype)
-        x = _transpose(turned, x, permutation=dimensions)
+        x = transpose(turned, x, permutation=dimensions)
     return reshape(out, x)
 
 
-def _transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
+def transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
+    """The axes in another order."""
     if (order := [axis for axis in permutation if x.shape[axis] > 1]) == sorted(order):
         return reshape(out, x)
     back = [list(permutation).index(axis) for axis in range(len(x.shape))]
@@ -215,6 +216,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "squeeze": lambda out, x, **_: reshape(out, x),
     "stack": stack,
     "tile": _tile,
-    "transpose": _transpose,
+    "transpose": transpose,
     "unstack": _unstack,
 }

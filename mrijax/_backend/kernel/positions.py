@@ -82,7 +82,7 @@ def for_each(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> N
 def for_all(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> None:
     """`for_each`, for visits that may happen together, or twice."""
     if prod(shape) > SMALL and _vector_axis(graph, shape, _LONGEST_TAIL) is not None:
-        in_vectors(graph, shape, visit, _LONGEST_TAIL)
+        for_vectors(graph, shape, visit, _LONGEST_TAIL)
     else:
         for_each(graph, shape, visit)
 
@@ -92,7 +92,7 @@ def _vector_axis(graph: Graph, shape: Shape, longest_tail: int) -> int | None:
     return None if axis is None or prod(shape[axis + 1 :]) > longest_tail else axis
 
 
-def in_vectors(
+def for_vectors(
     graph: Graph, shape: Shape, visit: Callable[[Position], None], longest_tail: int
 ) -> None:
     """Loops that fill the vectors along the last axis that can, with later axes spelled out."""

@@ -1,9 +1,9 @@
-"""Sums, products of matrices, and their like."""
+"""Sums, extremes, sorts and their like."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from math import prod
-from operator import add, gt, lt
+from operator import gt, lt
 from typing import Any
 
 from mrijax._backend.kernel.arrays import (
@@ -11,7 +11,6 @@ from mrijax._backend.kernel.arrays import (
     Registers,
     Stored,
     build,
-    copied,
     in_registers,
     settled,
 )
@@ -28,7 +27,7 @@ from mrijax._backend.kernel.elementwise import (
 )
 from mrijax._backend.kernel.graph import Graph, Index, Scalar
 from mrijax._backend.kernel.instructions import INDEX, Unsupported
-from mrijax._backend.kernel.moves import reshape, zeros
+from mrijax._backend.kernel.moves import reshape
 from mrijax._backend.kernel.positions import (
     FEW_ROWS,
     SMALL,
@@ -42,7 +41,6 @@ from mrijax._backend.kernel.positions import (
 
 _MOST_UNROLLED = 512  # terms, over all entries of a result
 _LONGEST_SORT = 128
-_ROWS_AT_ONCE = 4
 _OF_NOTHING = {"add": 0, "or": 0, "xor": 0, "mul": 1}
 
 
@@ -52,10 +50,12 @@ def _fold(out: Array, terms: int, step: Callable[..., list[Value]], first: list[
         for i in range(1, terms):
             first = step(i, first)
         return first
-    return _rolled(out.graph, terms, step, first)
+    return rolled(out.graph, terms, step, first)
 
 
-def _rolled(graph: Graph, terms: int, step: Callable[..., list[Value]], first: list[Value]) -> list:
+def rolled(graph: Graph, terms: int, step: Callable[..., list[Value]], first: list[Value]) -> list:
+    """`_fold`, in a loop."""
+
     def values(flat: Sequence[Scalar]) -> list[Value]:
         parts = iter(flat)
         return [
@@ -65,9 +65,10 @@ def _rolled(graph: Graph, terms: int, step: Callable[..., list[Value]], first: l
     return values(graph.count(1, terms, lambda i, x: scalars(step(i, values(x))), scalars(first)))
 
 
-def _combined(
+def combined(
     op: str, out: Array, terms: int, term: Callable[[Position, Index], Value], *sources: Array
 ) -> Array:
+    """For each entry of the result, so many terms under one operation."""
     combine = operation(op, out.dtype.kind == "c")
 
     def entry(at: Position) -> Value:
@@ -80,15 +81,15 @@ def _combined(
     return settled(build(out, entry, sources, cost=1))
 
 
-def _fills_vectors(x: Array, axes: Sequence[int]) -> bool:
+def fills_vectors(x: Array, axes: Sequence[int]) -> bool:
     """Whether these are the last axes, and long enough to be summed a vector at a time."""
     last = list(axes) == list(range(len(x.shape) - len(axes), len(x.shape)))
     terms = prod(x.shape[axis] for axis in axes)
     return last and x.size > SMALL and x.graph.width > 1 and terms >= 2 * x.graph.width
 
 
-def _in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index], Value]) -> Array:
-    """`_combined`, with a partial result in each lane."""
+def in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index], Value]) -> Array:
+    """`combined`, with a partial result in each lane."""
     graph, combine = out.graph, operation(op, out.dtype.kind == "c")
 
     def lane(x: Value, k: int) -> Value:
@@ -101,7 +102,7 @@ def _in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index
             return [where(i >= n * graph.width, new, before[0]) if terms % graph.width else new]
 
         first = term(at, nth_vector(graph, 0, terms))
-        (partial_results,) = _rolled(graph, -(-terms // graph.width), step, [first])
+        (partial_results,) = rolled(graph, -(-terms // graph.width), step, [first])
         return reduce(combine, (lane(partial_results, k) for k in range(graph.width)))
 
     if out.size == 1:
@@ -111,60 +112,22 @@ def _in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index
     return result if out.size > SMALL else in_registers(result)
 
 
-def _by_rows(out: Array, terms: int, term: Callable[[Position, Index], Value]) -> Array:
-    """A sum that adds a few terms to every entry in turn, and so reads a matrix in its order."""
-    graph, rounds = out.graph, terms // (2 * _ROWS_AT_ONCE)
-
-    def plus(total: Array, indices: Iterable[Index]) -> Array:
-        def entry(at: Position) -> Value:
-            return reduce(add, (term(at, i) for i in indices), total.at(at))
-
-        return build(out, entry)
-
-    def two_passes(n: Scalar, _: Any) -> list[Scalar]:
-        indices = [n * (2 * _ROWS_AT_ONCE) + k for k in range(2 * _ROWS_AT_ONCE)]
-        result.fill(plus(copied(plus(result, indices[:_ROWS_AT_ONCE])), indices[_ROWS_AT_ONCE:]))
-        return []
-
-    result = copied(plus(zeros(out), range(rounds * 2 * _ROWS_AT_ONCE, terms)))
-    graph.count(0, rounds, two_passes, [])
-    return result
-
-
-def _merged(rank: int, axes: Sequence[int], on_axes: Position, others: Position) -> Position:
+def merged(rank: int, axes: Sequence[int], on_axes: Position, others: Position) -> Position:
+    """A position from its indices on some axes and those on the rest."""
     given, rest = dict(zip(axes, on_axes, strict=True)), iter(others)
     return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
 
 
 def _reduce(op: str, out: Array, x: Array, *, axes: Sequence[int], **_: Any) -> Array:
     lengths = tuple(x.shape[axis] for axis in axes)
-    if _fills_vectors(x, sorted(axes)):
+    if fills_vectors(x, sorted(axes)):
         rows = reshape(Array(x.graph, (*out.shape, prod(lengths)), x.dtype), x)
-        return _in_vectors(op, out, prod(lengths), lambda at, i: rows.at((*at, i)))
+        return in_vectors(op, out, prod(lengths), lambda at, i: rows.at((*at, i)))
 
     def term(at: Position, i: Index) -> Value:
-        return x.at(_merged(len(x.shape), axes, unravel(i, lengths), at))
+        return x.at(merged(len(x.shape), axes, unravel(i, lengths), at))
 
-    return _combined(op, out, prod(lengths), term, x)
-
-
-def _dot(out: Array, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
-    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
-    a, b, lengths = settled(a), settled(b), tuple(a.shape[axis] for axis in a_summed)
-    batch, middle = len(a_batch), len(a.shape) - len(a_summed)
-
-    def term(at: Position, i: Index) -> Value:
-        both = at[:batch] + unravel(i, lengths)
-        left = a.at(_merged(len(a.shape), (*a_batch, *a_summed), both, at[batch:middle]))
-        right = b.at(_merged(len(b.shape), (*b_batch, *b_summed), both, at[middle:]))
-        return convert(left, out.dtype) * convert(right, out.dtype)
-
-    larger, summed = (a, a_summed) if a.size >= b.size else (b, b_summed)
-    if len(summed) == 1 and _fills_vectors(larger, summed):
-        return _in_vectors("add", out, prod(lengths), term)
-    if out.size > SMALL and out.graph.width > 1 and prod(lengths) > SMALL:
-        return _by_rows(out, prod(lengths), term)
-    return _combined("add", out, prod(lengths), term, a, b)
+    return combined(op, out, prod(lengths), term, x)
 
 
 def _arg_extreme(
@@ -172,7 +135,7 @@ def _arg_extreme(
 ) -> Array:
     def entry(at: Position) -> Value:
         def candidate(i: Index) -> list[Scalar]:
-            return [x.at(_merged(len(x.shape), axes, (i,), at)), x.graph.index(i)]
+            return [x.at(merged(len(x.shape), axes, (i,), at)), x.graph.index(i)]
 
         def step(i: Index, best: list[Scalar]) -> list[Value]:
             new = candidate(i)
@@ -244,6 +207,5 @@ RULES: dict[str, Callable[..., Any]] = {
     **{f"cum{name}": partial(_cumulative, op) for name, op in _COMBINERS.items()},
     "argmax": partial(_arg_extreme, gt),
     "argmin": partial(_arg_extreme, lt),
-    "dot_general": _dot,
     "sort": _sort,
 }

@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from mrijax._backend.kernel import elementwise, flow, fourier, indexing, moves, reductions
+from mrijax._backend.kernel import elementwise, flow, fourier, indexing, moves, products, reductions
 from mrijax._backend.kernel.arrays import (
     Array,
     Registers,
@@ -28,7 +28,8 @@ from mrijax._backend.kernel.instructions import TYPES, Unsupported
 from mrijax._backend.kernel.positions import SMALL, Position
 
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
-_RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES | {"fft": fourier.fft}
+_RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
+_RULES |= {"dot_general": products.dot, "fft": fourier.fft}
 _IDENTITIES = frozenset(
     """copy mrijax_anyone mrijax_relabel name optimization_barrier pvary reshard
     sharding_constraint stop_gradient""".split()  # noqa: SIM905
@@ -89,7 +90,7 @@ class Translator:
             return inf
         if name == "fft":
             return inf
-        if name in elementwise.NAMES or name in reductions.RULES:
+        if name in elementwise.NAMES or name in reductions.RULES or name == "dot_general":
             return max(prod(x.aval.shape) for x in equation.invars)  # type: ignore[attr-defined]
         inner = jaxprs_in_params(parameters) if equation.primitive.multiple_results else ()
         return sum(self.usage(one).weight for one in inner) * max(parameters.get("length", 1), 1)

@@ -79,19 +79,29 @@ def walk_back(
 ) -> Any:
     """Pull a cotangent back through the steps. It is NaN if they cannot be recomputed."""
 
+    def back_to_a_gap(tape: Any, now: tuple[Any, ...]) -> tuple[Any, ...]:
+        def one_step(now: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            running, steps, ending, cotangent = now
+            checkpoint = slots.read(tape, jnp.maximum(steps - 1, 0))
+            cotangent, ending = pull_back(checkpoint, ending, cotangent, running)
+            goes_on = (steps > 1) & (slots.locate(steps - 1)[1] == 1)
+            return (goes_on, steps - 1, ending, cotangent), None
+
+        return loop_per_member(one_step, now, None)[0][1:]
+
+    if refill is None:
+        return back_to_a_gap(tape, (steps > 0, steps, ending, cotangent))[-1]
+
+    # With two loops, members that run side by side fill their gaps at the same time.
     def retreat(now: tuple[Any, ...], tape: Any) -> tuple[tuple[Any, ...], Any]:
         running, steps, ending, fresh, sound, cotangent = now
-        if refill is not None:
-            gap = slots.locate(steps)[1]
-            missing, anchor = running & ~fresh & (gap > 1), steps - gap
-            tape, *refilled = refill(tape, slots.read(tape, anchor), anchor, steps, missing)
-            steps, ending, sound = select(missing, tuple(refilled), (steps, ending, sound))
-        checkpoint, wanted = (
-            slots.read(tape, jnp.maximum(steps - 1, 0)),
-            running & sound & (steps > 0),
-        )
-        cotangent, ending = pull_back(checkpoint, ending, cotangent, wanted)
-        return (sound & (steps > 1), steps - 1, ending, jnp.array(False), sound, cotangent), tape
+        gap = slots.locate(steps)[1]
+        missing, anchor = running & ~fresh & (gap > 1), steps - gap
+        tape, *refilled = refill(tape, slots.read(tape, anchor), anchor, steps, missing)
+        steps, ending, sound = select(missing, tuple(refilled), (steps, ending, sound))
+        wanted = running & sound & (steps > 0)
+        steps, ending, cotangent = back_to_a_gap(tape, (wanted, steps, ending, cotangent))
+        return (sound & (steps > 0), steps, ending, jnp.array(False), sound, cotangent), tape
 
     first = steps > 0, steps, ending, steps < BEYOND, jnp.array(True), cotangent
     (*_, sound, cotangent), _ = loop_per_member(retreat, first, tape)

@@ -26,14 +26,11 @@ from mrijax._backend.kernel.elementwise import Value, real_type
 from mrijax._backend.kernel.graph import Graph, Index
 from mrijax._backend.kernel.instructions import TYPES, Unsupported
 from mrijax._backend.kernel.positions import SMALL, Position
+from mrijax._backend.kernel.repeats import IDENTITIES, without_repeats
 
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
 _RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
 _RULES |= {"dot_general": products.dot, "fft": fourier.fft}
-_IDENTITIES = frozenset(
-    """copy mrijax_anyone mrijax_relabel name optimization_barrier pvary reshard
-    sharding_constraint stop_gradient""".split()  # noqa: SIM905
-)
 _CALLS = frozenset(
     """checkpoint closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit
     remat2""".split()  # noqa: SIM905
@@ -44,6 +41,7 @@ class Usage(NamedTuple):
     """What a jaxpr does with its variables."""
 
     equations: list[JaxprEqn]  # those that a result depends on
+    results: list[Any]
     reads: Counter
     updated: set[Any]  # the variables that are written into, here or in an inner program
     weight: float  # about how many scalar operations it is; infinite with a while loop or an FFT
@@ -72,15 +70,16 @@ class Translator:
     def usage(self, jaxpr: Any) -> Usage:
         """The usage of a jaxpr, which is read once however often it is called."""
         if jaxpr not in self._usages:
-            reads = Counter(x for x in jaxpr.outvars if type(x) is not Literal)
+            everything, results = without_repeats(jaxpr)
+            reads = Counter(x for x in results if type(x) is not Literal)
             equations, updated = [], set[Any]()
-            for equation in reversed(jaxpr.eqns):
+            for equation in reversed(everything):
                 if any(x in reads for x in equation.outvars):
                     equations.append(equation)
                     reads.update([x for x in equation.invars if type(x) is not Literal])
                     updated.update(x for x in self._updated(equation) if type(x) is not Literal)
             self._usages[jaxpr] = Usage(
-                equations[::-1], reads, updated, sum(map(self._weight, equations))
+                equations[::-1], results, reads, updated, sum(map(self._weight, equations))
             )
         return self._usages[jaxpr]
 
@@ -130,11 +129,11 @@ class Translator:
         with self.scope.keeping(known.values()):
             for equation in usage.equations:
                 write(equation.outvars, self._apply(equation, [*map(read, equation.invars)]))
-        return [*map(read, jaxpr.outvars)]
+        return [*map(read, usage.results)]
 
     def _apply(self, equation: JaxprEqn, operands: Arrays) -> Arrays:
         name, parameters = equation.primitive.name, equation.params
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return operands
         if name in _CALLS:
             return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)

@@ -114,13 +114,14 @@ class Loop(Node):
     A branch is a loop that never runs again.
     """
 
-    __slots__ = ("before", "body", "carried")
+    __slots__ = ("before", "body", "carried", "over_entries")
 
     def __init__(self, first: Scalar, block: Block) -> None:
         super().__init__("loop", [first], block)
         self.before = Block(block, self, certain=bool(first.value))
         self.body = Block(self.before, self, certain=True)
         self.carried: list[tuple[Scalar, Scalar]] = []  # as seen inside, and afterwards
+        self.over_entries = False
 
     def carry(self, initial: Scalar) -> Scalar:
         """A value that passes from turn to turn."""
@@ -277,12 +278,13 @@ class Graph:
     def count(
         self, start: int, stop: int, step: Callable[..., Sequence[Scalar]], state: Sequence[Scalar]
     ) -> list[Scalar]:
-        """A rolled loop of `state = step(i, state)`, with at least one turn."""
+        """A loop of `state = step(i, state)` over an array, with at least one turn."""
         with self.loop(self.constant(True, BOOL)) as loop:
             i, inside = loop.carry(self.index(start)), [loop.carry(x) for x in state]
             results = [loop.result(*pair) for pair in zip(inside, step(i, inside), strict=True)]
             loop.result(i, i + 1)
             loop.again(i + 1 < stop)
+            loop.over_entries = True
         return results
 
 

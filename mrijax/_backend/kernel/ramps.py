@@ -3,15 +3,31 @@
 A `Graph.ramp` is the index of such a vector. All that depends on one is a vector too.
 """
 
+import hashlib
+from collections import defaultdict
+from copy import copy
 from typing import Any
 
 from mrijax._backend.kernel import analysis
 from mrijax._backend.kernel.emit import Emitter
-from mrijax._backend.kernel.graph import Buffer, Graph, Scalar
+from mrijax._backend.kernel.graph import Buffer, Graph, Loop, Scalar
 from mrijax._backend.kernel.instructions import BOOL, INDEX, TYPES
 from mrijax._backend.kernel.lanes import listed, stored_type
 
 _LONGEST_STEP = 4  # Up to this, it pays to read the entries in between too.
+
+
+class _Parameters(dict):
+    """The names in a function. A node from outside it becomes its next parameter."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.nodes: list[Any] = []
+
+    def __missing__(self, node: Any) -> str:
+        self[node] = f"%a{len(self.nodes)}"
+        self.nodes.append(node)
+        return self[node]
 
 
 class RampEmitter(Emitter):
@@ -34,6 +50,29 @@ class RampEmitter(Emitter):
             return super().compute(node)
         vector, k = self.value(node.args[0], True), node.args[1].value
         return self.add(f"extractelement {self.type(node.dtype, True)} {vector}, i32 {k}")
+
+    def loop(self, loop: Loop) -> None:
+        """A loop over an array is a function, which all loops with the same text share.
+
+        LLVM's time grows faster than a function's length, and most such loops recur.
+        """
+        gives_scalars = any(result in self.needed for _, result in loop.carried)
+        if gives_scalars or not loop.over_entries or isinstance(self.names, _Parameters):
+            return super().loop(loop)
+        inner, names = copy(self), _Parameters()
+        inner.lines, inner.names, inner.label, inner.count = ["entry:"], names, "entry", 0
+        inner.spreads, inner.defined_at = {}, defaultdict(int)
+        inner.loop(loop)
+        types = [
+            "ptr" if type(x) is Buffer else self.type(x.dtype, x in self.varying)
+            for x in names.nodes
+        ]
+        parameters = ", ".join(f"{kind} %a{i}" for i, kind in enumerate(types))
+        text = "\n".join([f"({parameters}) noinline nounwind {{", *inner.lines, "ret void\n}"])
+        name = f"@loop.{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+        self.lanes.definitions[name] = f"define internal fastcc void {name}{text}"
+        given = (f"{kind} {self.names[x]}" for kind, x in zip(types, names.nodes, strict=True))
+        self.lines.append(f"call fastcc void {name}({', '.join(given)})")
 
     def step(self, index: Scalar) -> int | None:
         """From the entry of one lane to that of the next, if that is a constant."""

@@ -150,6 +150,7 @@ class FastSolver:
     embedded_order: int
     carries_rate: bool = False  # A step ends with the rate that the next one starts from.
     measures_error: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = False  # Then one step goes as far as it may.
     middle_levels: int = 0
 
     def init(self, term: FastTerm, x: Array) -> Any:

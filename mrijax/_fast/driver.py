@@ -236,10 +236,10 @@ def _attempt(
 ) -> FastState:
     """Try one step towards the goal."""
     solver, problem, tau, control = method.solvers[index], task.problem, now.tau, now.control
-    if task.ratio is None:
-        end = step_size.even_end(control.h, tau, goal)
-    else:
+    if task.ratio is not None:
         end = step_size.sub_cycle_end(task.ratio, tau, goal)
+    else:
+        end = goal if solver.is_exact else step_size.even_end(control.h, tau, goal)
     if now.search is not None:
         end = task.observer.limit(now.search, tau, end)
     end = jax.lax.optimization_barrier(end)
@@ -286,7 +286,9 @@ def _judge(
     # Without the barrier, XLA would compile the norm again for each number that depends on it.
     error = jax.lax.optimization_barrier(jnp.where(converged, error, jnp.nan))
     finite = jnp.isfinite(error)
-    if task.ratio is None:
+    if solver.is_exact:
+        accepted, stuck = finite, ~finite
+    elif task.ratio is None:
         accepted = error <= task.tolerance
         past = control.log_error, solver.embedded_order
         wish, log_error = step_size.adapt(control.h, h, error, task.tolerance, *past)

@@ -23,7 +23,7 @@ class Exponential(FastSolver):
 
     name = "exact"
     embedded_order = 4  # There is no error to scale, so any order would do.
-    measures_error = True
+    measures_error = is_exact = True
 
     def step(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mrijax
+from mrijax._backend.plain import plain_xla
 
 # Each is a roundabout way to write y, for a state that rises along its axis.
 IDENTITIES = {
@@ -20,8 +21,14 @@ IDENTITIES = {
 }
 
 
+@pytest.fixture(params=["kernel", pytest.param("XLA", marks=pytest.mark.exhaustive)])
+def backend(request):
+    with plain_xla(request.param == "XLA"):
+        yield
+
+
 @pytest.mark.parametrize("name", IDENTITIES)
-def test_library_calls_in_both_terms(name):
+def test_library_calls_in_both_terms(name, backend):
     def f(t, y, args):
         return -IDENTITIES[name](y)
 
@@ -31,7 +38,7 @@ def test_library_calls_in_both_terms(name):
 
 
 @pytest.mark.parametrize("size", [33, 4095, 4096, 40_000])
-def test_states_on_either_side_of_each_size_limit(size):
+def test_states_on_either_side_of_each_size_limit(size, backend):
     terms = lambda t, y, _: -y, lambda t, y, _: jnp.ones_like(y)  # noqa: E731
     solution = mrijax.solve(*terms, np.zeros(size), [0, 1], fast_method="Zonneveld")
     np.testing.assert_allclose(solution.y_final, 1 - np.exp(-1), rtol=1e-5)
@@ -40,8 +47,8 @@ def test_states_on_either_side_of_each_size_limit(size):
 def test_the_hint_can_be_turned_off(monkeypatch):
     def has_hint():
         terms = lambda t, y, _: -y, lambda t, y, _: -y  # noqa: E731
-        y0 = np.ones(300)  # too large for a kernel of our own
-        lowered = jax.jit(lambda y0: mrijax.solve(*terms, y0, [0, 1]).ys).trace(y0)
+        with plain_xla(True):
+            lowered = jax.jit(lambda y0: mrijax.solve(*terms, y0, [0, 1]).ys).trace(np.ones(3))
         return "xla_cpu_small_call" in lowered.lower(lowering_platforms=("cpu",)).as_text()
 
     assert has_hint()

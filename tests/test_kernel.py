@@ -152,16 +152,46 @@ def test_many_saves_take_no_more_code_than_few(monkeypatch):
 
 def test_xla_runs_what_a_kernel_does_not_take():
     def run(y0):
-        return mrijax.solve(lambda t, y, _: -y, lambda t, y, _: -jnp.fft.fft(y).real, y0, [0, 1]).ys
+        def f_fast(t, y, _):
+            return -y * jnp.exp(jax.lax.lgamma(t + 2) - jax.lax.lgamma(t + 1)) / (t + 1)
+
+        return mrijax.solve(lambda t, y, _: -y, f_fast, y0, [0, 1]).ys
 
     y0s = SCALES[:, None]
     np.testing.assert_allclose(jax.vmap(run)(y0s)[:, -1], y0s * np.exp(-2), rtol=1e-4)
-    with pytest.raises(ValueError, match="does not take the operation `fft`"):
+    with pytest.raises(ValueError, match="does not take the operation `lgamma`"):
         in_kernel(run)(y0s)
 
 
+def test_members_that_fill_the_vectors_with_their_own_entries():
+    rates = np.linspace(1, 3000, 300)
+
+    def run(scale):
+        def f_fast(t, y, _):
+            return jnp.stack([y[1], -rates * y[1] - y[0] ** 3])
+
+        y0 = scale * jnp.ones((2, 300))
+        return mrijax.solve(lambda t, y, _: jnp.roll(y, 1, 1) - y, f_fast, y0, [0, 0.01, 1])
+
+    assert kernels_in(run, SCALES[:2]) == 1
+    assert assert_matches_xla(run, SCALES[:2]).success.all()
+
+
+def test_members_that_share_a_large_matrix():
+    weights = np.random.default_rng(0).normal(size=(400, 400)) / 20
+
+    def run(scale):
+        def f_slow(t, y, _):
+            return jnp.tanh(jnp.tile(y, 200) @ weights)[:2]
+
+        return mrijax.solve(f_slow, lambda t, y, _: -30 * y, scale * jnp.ones(2), [0, 1])
+
+    assert kernels_in(run, SCALES) == 1
+    assert assert_matches_xla(run, SCALES).success.all()
+
+
 def test_large_states_and_exported_programs_stay_with_xla():
-    assert kernels_in(lambda y0: linear(y0=y0), np.ones((3, 1000))) == 0
+    assert kernels_in(lambda y0: linear(y0=y0), np.ones((3, 40_000))) == 0
     exported = jax.export.export(jax.jit(jax.vmap(lambda y0: linear(y0=y0).ys)))(SCALES)
     assert "mrijax_kernel" not in exported.mlir_module()
 

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from mrijax._backend import layouts
-from mrijax._backend.kernel import host
+from mrijax._backend.kernel import cpu, host
 from mrijax._backend.member import call_per_member
 from mrijax._backend.trees import read_row, when_any, write_row
 
@@ -17,6 +17,12 @@ pytest.importorskip("llvmlite")
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e30, -1e30, np.inf, -np.inf, np.nan]
 PAIRS = [x.ravel() for x in np.meshgrid(SPECIAL, SPECIAL)]
+
+
+@pytest.fixture(params=["members", "entries"])
+def vectors(request, monkeypatch):
+    """What fills the kernel's vectors."""
+    monkeypatch.setattr(cpu, "across_members", lambda *_: request.param == "members")
 
 
 def in_a_kernel(function):
@@ -122,14 +128,14 @@ def rearranged(a, i):
 
 
 @pytest.mark.parametrize("rows", [4, 70], ids=["in-registers", "in-memory"])
-def test_array_operations_with_indices_in_and_out_of_range(rows):
+def test_array_operations_with_indices_in_and_out_of_range(rows, vectors):
     arrays = np.random.default_rng(1).normal(size=(7, rows, 3))
     arrays[1, 2, 0] = np.nan
     assert_agrees(rearranged, arrays, np.array([0, 1, 3, -1, rows, -(2**40), 2**40]))
 
 
 @pytest.mark.parametrize("rows", [3, 80], ids=["in-registers", "in-memory"])
-def test_loops_and_branches_that_differ_between_members(rows):
+def test_loops_and_branches_that_differ_between_members(rows, vectors):
     def function(tape, n):
         def step(state):
             i, a, b = state
@@ -144,6 +150,58 @@ def test_loops_and_branches_that_differ_between_members(rows):
         return last, scanned, both, tape, lax.fori_loop(0, 3, lambda i, x: x + tape[i], tape[0])
 
     assert_agrees(function, np.random.default_rng(2).normal(size=(9, rows, 2)), np.arange(9) % 7)
+
+
+def on_long_rows(a, i):
+    v, z = a.ravel(), lax.complex(a[0], a[1])
+    return {
+        "moves": [a.T, a[::-2, ::-3], a[:, 1:-2], a.T.reshape(a.shape), jnp.roll(a, 3, 1), v[::5]],
+        "joins": [jnp.stack([v, -v], 1) * 2, jnp.concatenate([v[:1], v * v]), jnp.tile(a[0], 2)],
+        "pads": [jnp.pad(a + 1, ((1, 0), (2, 3))), lax.pad(a, 7.0, [(0, 0, 0), (-2, 1, 1)])],
+        "sums": [a.sum(0), a.sum(1), (a * a).sum(), a.max(1), (a < 3).all(), (z * z).sum()],
+        "indices": [jnp.arange(v.size, dtype="int32") * 3 - 1, jnp.arange(v.size).sum(), a > 0],
+        "maths": [jnp.sin(a) * a[:1], jnp.exp(z) * z, a.astype("float32") + 1, jnp.cumsum(a, 1)],
+        "reads": [lax.dynamic_slice(v, (i,), (67,)), v[jnp.arange(70) * i], a[i]],
+        "writes": [v.at[3:-2].add(v[5:]), a.at[:, 1:].set(a[:, :-1]), a.at[i].mul(a[0])],
+        "repeats": [v.at[jnp.arange(70) // 2].add(v[:70]), lax.stop_gradient(a).sum(0) - a.sum(0)],
+    }
+
+
+@pytest.mark.parametrize("shape", [(3, 69), pytest.param((9, 80), marks=pytest.mark.exhaustive)])
+def test_rows_that_fill_whole_vectors_or_do_not(shape, vectors):
+    arrays = np.random.default_rng(3).normal(size=(3, *shape))
+    arrays[1, 2, -1] = np.nan
+    assert_agrees(on_long_rows, arrays, np.array([1, -2, 1000]), ulps=256)
+
+
+@pytest.mark.parametrize("sides", [(66, 71), (72, 80)])
+def test_products_with_a_large_matrix(sides, vectors):
+    rng = np.random.default_rng(4)
+    matrix = rng.normal(size=sides)
+
+    def products(x, y):
+        one = x[0] @ matrix, matrix @ y[0], (x[0] * 1j) @ matrix.astype(complex)
+        return one, x @ matrix, matrix @ y.T, matrix.T @ x.T, jnp.einsum("ij,kj->ki", matrix, y)
+
+    with jax.numpy_dtype_promotion("standard"):
+        assert_agrees(products, *(rng.normal(size=(3, 2, n)) for n in sides), ulps=1024)
+
+
+@pytest.mark.parametrize(
+    "shape", [(6, 21), pytest.param((2, 256), marks=pytest.mark.exhaustive), (1, 2)], ids=str
+)
+def test_fourier_transforms_match_numpy(shape, vectors):
+    def transforms(fft, x, z):
+        half = z[:, : x.shape[1] // 2 + 1]
+        real = fft.rfft(x), fft.irfft(half, x.shape[1]), fft.irfft2(half, x.shape)
+        return *real, fft.fft(z, axis=0), fft.ifft2(z)
+
+    x, y = np.random.default_rng(5).normal(size=(2, 3, *shape))
+    found = in_a_kernel(partial(transforms, jnp.fft))(x, x + 1j * y)
+    for k in range(3):
+        z = x[k] + 1j * y[k]
+        for ours, expected in zip(found, transforms(np.fft, x[k], z), strict=True):
+            np.testing.assert_allclose(ours[k], expected, atol=1e-12)
 
 
 def test_batches_inside_and_around_a_member():

@@ -13,12 +13,12 @@ from jax import Array, lax
 from jax.custom_derivatives import custom_vjp_primal_tree_values, zero_from_primal
 
 from mrijax._autodiff.probe import along, is_symbolic_zero, unprobed, without_probe
+from mrijax._autodiff.projection import Projection
 from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
 from mrijax._backend.derivatives import Mask, pick, put, with_leaves
 from mrijax._backend.trees import is_float, read_row, varying, when_any
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
-from mrijax._loop.rows import Projection
 
 
 def solve_reversibly(
@@ -137,6 +137,20 @@ def _with_pullback(method: FastMethod, mask: Mask) -> Any:
     return function
 
 
+def _refill(method: FastMethod, mask: Mask, parameters: Any, constants: Any, *gap: Any) -> Any:
+    """A `Refill`. Sub-cycles have no tape that holds them all, but come out the same every time."""
+    tape, ((tau, saved, _, memory), x, probe_of_x), number, target, wanted = gap
+    probe, (task, state), _ = constants
+    control = state.control if memory is None else state.control._replace(memories=(memory,))
+    state = state._replace(running=wanted, tau=tau, saved=saved, control=control)
+    again = task._replace(budget=target - number), state
+    first_probe = [*probe[:-1], jnp.zeros_like(x) if probe_of_x is None else probe_of_x]
+    # If it is not wanted, its idle writes in lockstep must miss every checkpoint still needed.
+    first = jnp.where(wanted, number, BEYOND)
+    last, _, tape = _record(method, (parameters, x), again, mask, first_probe, tape, first)
+    return tape, target, (last.tau, last.saved), number + last.work.fast_steps == target
+
+
 def _pull_back(
     method: FastMethod,
     mask: Mask,
@@ -191,19 +205,7 @@ def _pull_back(
             now = add(now) if len(method.solvers) == 1 else when_any(solver == index, add, now)
         return (now[0], of_save, now[1]), (tau, saved)
 
-    def refill(tape: Any, checkpoint: Any, number: Array, target: Array, wanted: Array) -> Any:
-        """Sub-cycles have no tape that holds them all, but they come out the same every time."""
-        ((tau, saved, _, memory), x, probe_of_x), (task, state) = checkpoint, fixed
-        control = state.control if memory is None else state.control._replace(memories=(memory,))
-        state = state._replace(running=wanted, tau=tau, saved=saved, control=control)
-        again = task._replace(budget=target - number), state
-        first_probe = [*probe[:-1], jnp.zeros_like(x) if probe_of_x is None else probe_of_x]
-        # If it is not wanted, its idle writes in lockstep must miss every checkpoint still needed.
-        first = jnp.where(wanted, number, BEYOND)
-        last, _, tape = _record(method, (parameters, x), again, mask, first_probe, tape, first)
-        return tape, target, (last.tau, last.saved), number + last.work.fast_steps == target
-
     first = *([jnp.zeros_like(x) for x in pick(leaves, one)] for one in (by_step, by_save)), of_x
-    again = None if method.capacity else refill
+    again = None if method.capacity else partial(_refill, method, mask, parameters, constants)
     of_step, of_save, of_x = walk_back(_slots(method), tape, steps, ending, first, again, one_step)
     return spoilt_unless(fault == 0, (of_step + of_save, of_x))

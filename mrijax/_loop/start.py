@@ -61,6 +61,16 @@ def _probe_first_step(
     return tuple(one[0] for one in both), _IRRATIONAL * span * jnp.where(share > 0, share, _PROBE)
 
 
+def _first_search(problem: Problem, slope: Array, step: Array) -> events.EventSearch:
+    grid, y = problem.grid, problem.y0
+    assert problem.events is not None
+    time, step = grid.direction * grid.first, jnp.minimum(step, grid.last - grid.first)
+    drift = 32 * jnp.finfo(y.dtype).eps * time * slope
+    return events.first_search(
+        problem.events, problem.equation.norm, time, y, drift, grid.first, step
+    )
+
+
 def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
     """The first state. With `moves_start` it has derivatives by the first time."""
     grid, equation, y = problem.grid, problem.equation, problem.y0
@@ -88,12 +98,7 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
 
     search, impulse, move = None, None, Move(grid.first, grid.first, none, jnp.array(True))
     if problem.events is not None:
-        time = grid.direction * grid.first
-        drift = 32 * jnp.finfo(y.dtype).eps * time * (slow + fast)
-        step = jnp.minimum(proposal.step, grid.last - grid.first)
-        search = events.first_search(
-            problem.events, equation.norm, time, y, drift, grid.first, step
-        )
+        search = _first_search(problem, slow + fast, proposal.step)
         move = move._replace(
             tau=zero, before=search.before, beyond=search.beyond, fired=search.fired
         )

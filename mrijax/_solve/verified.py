@@ -41,17 +41,12 @@ _MOST_SOLVES = 12
 _OUT_OF_MEANS = (Status.MAX_STEPS, Status.MAX_FAST_STEPS, Status.TOLERANCE_TOO_SMALL)
 
 
-class _Setting(NamedTuple):
-    scale: Array  # of the tolerances
-    max_step: Array
-    wanted: Array
-
-
 class _Search(NamedTuple):
     running: Array
-    setting: _Setting  # of the next solve
+    # Of the next solve, and of the best so far: the scale of the tolerances, and `max_step`.
+    setting: tuple[Array, Array]
     best: Solution
-    best_setting: _Setting
+    best_setting: tuple[Array, Array]
     stats: Stats
     solves: Array
     forecast: Array  # of the next difference, were errors in proportion to the tolerance
@@ -98,25 +93,23 @@ def solve_verified(
 
 @cached_jit
 def _verify_checked(options: Options, given: Arguments) -> Solution:
-    def solve_at(setting: _Setting) -> Solution:
-        rtol, atol = jax.tree.map(lambda x: setting.scale * x, (given.rtol, given.atol))
+    def solve_at(scale: Array, max_step: Array, wanted: Array) -> Solution:
+        rtol, atol = jax.tree.map(lambda x: scale * x, (given.rtol, given.atol))
         # In lockstep a finished member keeps the others company, with a solve that ends at once.
-        limits = given.limits | {
-            "max_steps": jnp.where(setting.wanted, given.limits["max_steps"], 0)
-        }
-        tightened = given._replace(rtol=rtol, atol=atol, max_step=setting.max_step, limits=limits)
+        limits = given.limits | {"max_steps": jnp.where(wanted, given.limits["max_steps"], 0)}
+        tightened = given._replace(rtol=rtol, atol=atol, max_step=max_step, limits=limits)
         return solve_checked(options, tightened)
 
     # A looser start would be cheaper, but coarse solves too often agree on the same error.
     scale = jnp.ones((), options.dtype)
-    first = varying(_Setting(scale, lax.stop_gradient(given.max_step), jnp.array(True)))
-    solver = hoist(solve_at, first)
-    blank = varying(jax.tree.map(jnp.zeros_like, jax.eval_shape(solver, first)))
+    first, wanted = varying(((scale, lax.stop_gradient(given.max_step)), jnp.array(True)))
+    solver = hoist(solve_at, *first, wanted)
+    blank = varying(jax.tree.map(jnp.zeros_like, jax.eval_shape(solver, *first, wanted)))
     layout = Layout.of(given.y0, options.dtype)
     differ = hoist(partial(_differences, given, layout), blank, blank)
     unknown = jnp.full_like(blank.ts, jnp.inf)
     search = _Search(
-        first.wanted,
+        wanted,
         first,
         replace(blank, error=unknown),
         first,
@@ -132,7 +125,7 @@ def _verify_checked(options: Options, given: Arguments) -> Solution:
         found = {name: getattr(solution, name) for name in ("ys", "t_final", "y_final")}
         return found | {"event_history": solution.event_history and solution.event_history.t}
 
-    again = hoist(lambda: moving(solver(search.best_setting)))
+    again = hoist(lambda: moving(solver(*search.best_setting, wanted)))
     found = with_derivatives_of(again, moving(search.best))
     if search.best.event_history is not None:
         found["event_history"] = search.best.event_history._replace(t=found["event_history"])
@@ -168,7 +161,7 @@ def _differences(
 
 def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     """Solve once more, judge the result by the last, and choose the next setting."""
-    setting, coarse, fine = now.setting, now.best, solver(now.setting)
+    (scale, max_step), coarse, fine = now.setting, now.best, solver(*now.setting, now.running)
     compared = now.solves > 0
     at_saves, at_end = differ(replace(coarse, error=None), fine)
     largest = jnp.fmax(jnp.fmax(at_saves, 0).max(), at_end)
@@ -181,22 +174,22 @@ def _advance(solver: Hoisted, differ: Hoisted, now: _Search) -> _Search:
     verified = fine.success & refined & (share * largest <= 1)
 
     # Aim the next solve at the tolerance, as if errors were in proportion to it.
-    forecast = jnp.where(compared, largest * setting.scale / now.best_setting.scale, jnp.inf)
+    forecast = jnp.where(compared, largest * scale / now.best_setting[0], jnp.inf)
     aimed = jnp.clip(_AIM / (later_share * forecast), _MOST_TIGHTENING, _LEAST_TIGHTENING)
-    scale = setting.scale * jnp.where(jnp.isfinite(forecast), aimed, _LEAST_TIGHTENING)
+    scale = scale * jnp.where(jnp.isfinite(forecast), aimed, _LEAST_TIGHTENING)
     mean_step = jnp.abs(fine.t_final - fine.ts[0]) / jnp.maximum(steps, 1)
     stuck = compared & ~refined & (mean_step > 0)
-    max_step = jnp.where(stuck, jnp.minimum(setting.max_step, mean_step / 1.5), setting.max_step)
+    max_step = jnp.where(stuck, jnp.minimum(max_step, mean_step / 1.5), max_step)
     goes_on = fine.success & ~verified & (now.solves + 1 < _MOST_SOLVES)
 
     spent = compared & jnp.stack([fine.code == code.value for code in _OUT_OF_MEANS]).any()
     best, best_setting = select(
-        spent, (coarse, now.best_setting), (replace(fine, error=error), setting)
+        spent, (coarse, now.best_setting), (replace(fine, error=error), now.setting)
     )
     gave_up = ~goes_on & ~verified & best.success
     best = replace(best, code=jnp.where(gave_up | spent, Status.NOT_VERIFIED.value, best.code))
     stats = jax.tree.map(jnp.add, now.stats, fine.stats)._replace(
         events=best.stats.events, methods=best.stats.methods
     )
-    following = _Setting(scale, max_step, goes_on)
+    following = scale, max_step
     return _Search(goes_on, following, best, best_setting, stats, now.solves + 1, forecast, erratic)

@@ -91,8 +91,8 @@ def fft(out: Array, x: Array, *, fft_type: Any, fft_lengths: Sequence[int]) -> A
     like, axes = Array(graph, x.shape, real_type(x.dtype)), range(rank - len(fft_lengths), rank)
     sign = 1 if fft_type in (FftType.IFFT, FftType.IRFFT) else -1
     if x.dtype.kind == "c":
-        re, im = (copied(build(like, lambda at, p=p: getattr(x.at(at), p))) for p in ("re", "im"))
-        parts: Parts = re, im
+        re, im = build(like, lambda at: x.at(at).re), build(like, lambda at: x.at(at).im)
+        parts: Parts = copied(re), copied(im)
     else:
         parts = copied(x), moves.zeros(like)
     if fft_type == FftType.IRFFT:

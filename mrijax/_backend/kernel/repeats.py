@@ -36,7 +36,7 @@ def without_repeats(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], list[Any]]:
 
 def _meaning(equation: JaxprEqn, operands: list[Any]) -> Any:
     """A key that equations share only if their results are equal."""
-    literals = [x for x in operands if type(x) is Literal]
+    literals: list[Any] = [x for x in operands if type(x) is Literal]
     is_dropped = any(type(x).__name__ == "DropVar" for x in equation.outvars)
     if is_dropped or any(x.aval.shape for x in literals):
         return equation

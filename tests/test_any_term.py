@@ -28,6 +28,7 @@ def backend(request):
 
 
 @pytest.mark.parametrize("name", IDENTITIES)
+@pytest.mark.quick("kernel-scatter", "kernel-gather", "kernel-sort")
 def test_library_calls_in_both_terms(name, backend):
     def f(t, y, args):
         return -IDENTITIES[name](y)
@@ -38,6 +39,7 @@ def test_library_calls_in_both_terms(name, backend):
 
 
 @pytest.mark.parametrize("size", [33, 4095, 4096, 40_000])
+@pytest.mark.quick("kernel-33")
 def test_states_on_either_side_of_each_size_limit(size, backend):
     terms = lambda t, y, _: -y, lambda t, y, _: jnp.ones_like(y)  # noqa: E731
     solution = mrijax.solve(*terms, np.zeros(size), [0, 1], fast_method="Zonneveld")

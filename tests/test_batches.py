@@ -53,6 +53,7 @@ def assert_matches_solo_runs(solutions, run, arguments):
     ],
     ids=["vmap", "ensemble", "jit-chunks", "lockstep", "sequential", "refilled-lanes"],
 )
+@pytest.mark.quick("ensemble", "jit-chunks", "refilled-lanes")
 def test_a_sweep_matches_its_solo_runs(batch, run):
     batched = batch(run)
     solutions = batched(*SWEEP)
@@ -62,6 +63,7 @@ def test_a_sweep_matches_its_solo_runs(batch, run):
 
 @both_controllers
 @pytest.mark.parametrize("batch", [jax.vmap, pytest.param(lockstep, marks=pytest.mark.exhaustive)])
+@pytest.mark.quick("vmap-default")
 def test_uneven_and_failing_members_keep_their_own_counts(controller, batch):
     def run(k, y0):
         return linear((-1.0, -k), y0, controller=controller)

@@ -25,6 +25,7 @@ from tests.equations import linear
     ],
     ids=["default", "MERK", "SA", "FS", "implicit", "stabilised"],
 )
+@pytest.mark.quick("default")
 def test_stats_match_counted_calls(options):
     problem, calls = kpr(), Counter()
 

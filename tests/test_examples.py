@@ -18,6 +18,7 @@ def single_rate(f_slow, f_fast, y0, end, args, **options):
     return solve_ivp(rate, (0, end), np.ravel(y0), "DOP853", rtol=1e-10, atol=1e-10, **options)
 
 
+@pytest.mark.exhaustive
 def test_planets_match_scipy():
     y0, masses = planets.draw_systems(members=2, asteroids=3)
     solutions = planets.simulate(y0, masses, years=0.25)

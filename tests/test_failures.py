@@ -54,6 +54,7 @@ def half_below_twenty(t, y, args):
 
 @both_controllers
 @pytest.mark.parametrize("terms", [(half, half_below_twenty), (half_below_twenty, half)])
+@pytest.mark.quick("terms0-default", "terms1-default", "terms1-H-M")
 def test_nan_in_a_trial_step_is_a_rejection(controller, terms):
     options = {"rtol": 1e-4, "atol": 1e-4, "first_step": 3, "controller": controller}
     solution = mrijax.solve(*terms, 1.0, [0, np.log(19.9)], **options)

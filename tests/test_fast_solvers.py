@@ -132,6 +132,7 @@ def test_a_solve_turns_to_the_stiff_solver_and_back():
 @pytest.mark.parametrize(
     ("schedule", "dtype"), [("auto", np.float64), ("auto", np.float32), ("lockstep", np.float64)]
 )
+@pytest.mark.quick("auto-float32")
 def test_each_member_switches_by_itself(schedule, dtype):
     solutions = mrijax.ensemble(relax, schedule=schedule)(np.array([0.1, 1e4, 1e6], dtype))
     np.testing.assert_allclose(solutions.ys, np.tile(2 + np.cos(TS), (3, 1)), atol=1e-3)
@@ -169,6 +170,7 @@ def through_numpy(t, y, args):
     return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), y.dtype), t, y, args[0])
 
 
+@pytest.mark.exhaustive
 def test_a_stiff_term_that_jax_cannot_differentiate_still_solves():
     solution = relax(1e6, term=through_numpy, max_step=None, rtol=1e-5)
     np.testing.assert_allclose(solution.ys, 2 + np.cos(TS), atol=1e-4)

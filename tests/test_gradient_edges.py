@@ -79,6 +79,7 @@ def test_long_solves_recompute_what_the_tapes_cannot_hold():
     [(None, "lockstep"), (mrijax.ConstantConstant(), "auto")],
     ids=["default-lockstep", "H-M"],
 )
+@pytest.mark.quick("H-M")
 def test_gradient_beside_a_failure(controller, schedule):
     run = mrijax.ensemble(
         lambda y0, p: blow_up(y0, p, controller=controller), (0, None), schedule=schedule
@@ -110,6 +111,7 @@ def test_event_time_and_state(autodiff):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_weights_shared_by_an_ensemble_in_chunks():
     rng = np.random.default_rng(0)
     y0s, size = rng.normal(size=(5, 64)), 64

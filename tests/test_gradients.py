@@ -60,6 +60,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("autodiff", ["reverse", "forward"])
+@pytest.mark.quick("reverse-sub-cycles", "forward-IMEX-GARK")
 def test_derivatives_in_starts_parameters_and_times(expected, case, autodiff):
     f_slow = mrijax.IMEX(half_slow, half_slow) if "IMEX" in case else whole_slow
 

@@ -39,6 +39,7 @@ def by_fourier(t, u, args, gamma, residual):
     [(100, None), (100, mrijax.Newton("gmres")), (5000, mrijax.Newton(preconditioner=by_fourier))],
     ids=["dense", "GMRES", "preconditioned"],
 )
+@pytest.mark.quick("preconditioned")
 def test_implicit_diffusion_takes_long_steps(points, newton):
     x = 2 * np.pi * np.arange(points) / points
     modes = np.stack([np.sin(x), np.cos(7 * x)])

@@ -82,6 +82,7 @@ def test_a_program_is_freed_with_its_closure(call):
     assert rate() is None
 
 
+@pytest.mark.exhaustive
 def test_a_closure_over_a_tracer_is_no_leak():
     with jax.checking_leaks():
         found = jax.eval_shape(lambda k: final(lambda t, y, _: -k * y), 1.0)
@@ -111,6 +112,7 @@ def test_a_callback_in_an_event_needs_no_derivative():
     np.testing.assert_allclose(linear(event=condition).t_final, np.log(2) / 3, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_checkify_sees_a_bad_index_in_a_term_and_nothing_in_the_solver():
     def f_slow(t, y, index):  # The start is sound, so the fault is inside the loop.
         return -jnp.asarray(RATES)[jnp.where(t > 0.5, index, 0)] * y

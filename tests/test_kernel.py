@@ -82,6 +82,7 @@ def test_every_family_controller_and_fast_solver(options):
     assert assert_matches_xla(with_options(**options), SCALES).success.all()
 
 
+@pytest.mark.exhaustive
 def test_complex_states_with_events_and_many_saves():
     def run(level):
         return rotation(np.linspace(0, 1, 101), event=lambda t, z, _: abs(z) - level)
@@ -132,6 +133,7 @@ def test_a_grid_keeps_its_order():
     np.testing.assert_array_equal(ordering.order(*grid), np.arange(8**3))
 
 
+@pytest.mark.exhaustive
 def test_both_derivative_modes_run_in_the_kernel():
     def end(k, **options):
         return linear((-1.0, -k), **options).y_final
@@ -163,6 +165,7 @@ def test_xla_runs_what_a_kernel_does_not_take():
         in_kernel(run)(y0s)
 
 
+@pytest.mark.exhaustive
 def test_members_that_fill_the_vectors_with_their_own_entries():
     rates = np.linspace(1, 3000, 300)
 
@@ -177,6 +180,7 @@ def test_members_that_fill_the_vectors_with_their_own_entries():
     assert assert_matches_xla(run, SCALES[:2]).success.all()
 
 
+@pytest.mark.exhaustive
 def test_members_that_share_a_large_matrix():
     weights = np.random.default_rng(0).normal(size=(400, 400)) / 20
 

@@ -85,6 +85,7 @@ def test_the_threads_of_a_launch_give_what_the_cpu_gives(request):
 @pytest.mark.parametrize("architecture", compiler.DEVICES)
 @pytest.mark.parametrize(("bits", "spills"), [(32, 0), (64, 1024)])
 @pytest.mark.parametrize("name", ["kpr", "brusselator"])
+@pytest.mark.quick("brusselator-32-0-sm_90")
 def test_the_kernels_compile_to_one_launch(name, bits, spills, architecture):
     from experiments.gpu_report.__main__ import kernel_row
 

@@ -77,6 +77,7 @@ def test_a_faster_innermost_scale_leaves_the_other_levels_alone():
         pytest.param("lockstep", np.float64, "ESDIRK34a", marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.exhaustive
 def test_members_take_their_own_steps_at_each_level(schedule, dtype, method):
     run = mrijax.ensemble(lambda fastest: three_scales(fastest, 1e-4, method), schedule=schedule)
     solutions, errors = run(np.array([100, 1000], dtype))
@@ -93,6 +94,7 @@ def test_four_levels():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.exhaustive
 def test_derivatives_at_each_level_with_an_event(derivative):
     def outcome(rates):
         slow, middle, fast = (lambda t, y, rates, i=i: -rates[i] * y for i in range(3))

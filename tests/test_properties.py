@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -51,6 +52,7 @@ def test_linear_systems_follow_the_matrix_exponential(system, y0, ts, controller
 
 @quick
 @given(st.lists(st.tuples(systems, starts, times), min_size=3, max_size=3))
+@pytest.mark.exhaustive
 def test_a_member_ignores_its_neighbours(members):
     together = batched(*jax.tree.map(lambda *leaves: np.stack(leaves), *members))
     for ys, member in zip(together.ys, members, strict=True):

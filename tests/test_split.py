@@ -67,6 +67,7 @@ def test_it_prints_why(found):
     assert "flops" in header and "t = 0 to 2" in span and verdict.startswith("Expect about")
 
 
+@pytest.mark.exhaustive
 def test_the_two_sums_are_the_equation(found):
     solution = mrijax.solve(found[0].f_slow, found[0].f_fast, Y0, [0, 2], 200.0)
     np.testing.assert_allclose(solution.ys["z"][-1], np.exp(400j - 1), atol=1e-4)

@@ -69,6 +69,7 @@ def test_a_jump_in_the_state_is_not_taken_for_stiffness():
     assert solutions.stats.fast_steps.max() < 300
 
 
+@pytest.mark.exhaustive
 def test_lockstep_matches_solo_runs_in_float32():
     def run(rate):
         return relax("Stabilised-4", rate, np.float32(0), np.float32(2))
@@ -82,6 +83,7 @@ def test_lockstep_matches_solo_runs_in_float32():
 
 
 @pytest.mark.parametrize("autodiff", ["forward", "reverse"])
+@pytest.mark.exhaustive
 def test_derivatives(autodiff):
     def final(rate):
         def to_ramp(t, y, rate):

@@ -187,6 +187,7 @@ def check_random_term(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.quick(*map(str, range(16)))
 def test_findings_on_a_random_term_agree_with_its_dense_jacobian(seed):
     check_random_term(seed)
 

@@ -66,6 +66,7 @@ def test_saves_inside_a_step_are_as_accurate_as_its_end(options):
     assert errors.max() < max(3 * errors[-1], 2e-8)
 
 
+@pytest.mark.exhaustive
 def test_many_saves_cost_no_slow_evaluations():
     problem = kpr()
 

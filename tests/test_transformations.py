@@ -81,11 +81,13 @@ def cases(*quick):
 
 @pytest.mark.parametrize("case", cases("exact", "switching", "Rodas4, MERK43"))
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.grad])
+@pytest.mark.quick("jacfwd-Rodas4, MERK43", "grad-exact")
 def test_first_derivatives(derivative, case):
     check(derivative, case)
 
 
 @pytest.mark.parametrize("case", cases("exact"))
+@pytest.mark.exhaustive
 def test_hessian(case):
     check(jax.hessian, case)
 
@@ -103,10 +105,12 @@ def twice(outer, inner):
     ],
     ids=["forward-forward", "reverse-forward", "reverse-reverse"],
 )
+@pytest.mark.quick("forward-forward")
 def test_the_other_second_derivatives(derivative):
     check(derivative)
 
 
+@pytest.mark.exhaustive
 def test_a_linearised_solve_is_linear_and_transposes_to_the_gradient():
     value, tangent = jax.linearize(jax.jit(loss), POINT)
     assert float(value) == pytest.approx(float(loss(POINT)), rel=1e-14)
@@ -166,6 +170,7 @@ def opaque_square(y):
 opaque_square.defvjp(lambda y: (y * y, y), lambda y, cotangent: (2 * y * cotangent,))
 
 
+@pytest.mark.exhaustive
 def test_a_gradient_through_terms_with_only_a_reverse_rule():
     def term(t, y, p):
         return p * opaque_square(y) / 2
@@ -174,6 +179,7 @@ def test_a_gradient_through_terms_with_only_a_reverse_rule():
     assert slope == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_derivative_that_its_steps_cannot_reach_is_nan():
     """At rest the solution needs a few steps, and its derivative thousands."""
 

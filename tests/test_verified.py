@@ -11,25 +11,30 @@ from mrijax.problems import bicoupling
 from tests.equations import half_square, linear_fast, linear_slow
 
 
-def test_the_global_error_holds_where_a_plain_solve_exceeds_it():
+def sweep(solver, **options):
     problem, tolerances = bicoupling(), np.array([1e-3, 1e-5, 1e-7])
-    exact = problem.reference()
+    terms, exact = (problem.f_slow, problem.f_fast, problem.y0, problem.ts), problem.reference()
+    solutions = jax.vmap(lambda tol: solver(*terms, rtol=tol, atol=tol, **options))(tolerances)
+    scaled = (np.asarray(solutions.ys) - exact) / np.multiply.outer(tolerances, 1 + abs(exact))
+    return solutions, np.sqrt((scaled**2).mean(axis=2))
 
-    def sweep(solver):
-        terms = problem.f_slow, problem.f_fast, problem.y0, problem.ts
-        # The default methods would be within the tolerance here with no second solve.
-        named = {"method": "ERK45a", "fast_method": "Tsitouras"}
-        solutions = jax.vmap(lambda tol: solver(*terms, rtol=tol, atol=tol, **named))(tolerances)
-        scaled = (np.asarray(solutions.ys) - exact) / np.multiply.outer(tolerances, 1 + abs(exact))
-        return solutions, np.sqrt((scaled**2).mean(axis=2))
 
-    (plain, plain_errors), (verified, errors) = sweep(mrijax.solve), sweep(mrijax.solve_verified)
+def test_the_global_error_holds_where_a_plain_solve_exceeds_it():
+    # The default methods would be within the tolerance here with no second solve.
+    named = {"method": "ERK45a", "fast_method": "Tsitouras"}
+    plain, plain_errors = sweep(mrijax.solve, **named)
+    verified, errors = sweep(mrijax.solve_verified, **named)
     assert plain_errors.max() > 1
     assert verified.success.all() and errors.max() <= 1 and verified.error.max() <= 1
-    assert (errors.max(axis=1) <= verified.error.max(axis=1)).all()
     assert (verified.stats.slow_evals > 2 * plain.stats.slow_evals).all()
 
 
+def test_the_estimate_bounds_the_true_error():
+    verified, errors = sweep(mrijax.solve_verified)
+    assert (errors.max(axis=1) <= verified.error.max(axis=1)).all()
+
+
+@pytest.mark.exhaustive
 def test_each_member_has_its_own_verdict():
     def run(y0, end, tol):
         options = {"rtol": tol, "atol": tol, "event": lambda t, y, _: y + 0.6}

@@ -87,6 +87,7 @@ def test_the_bound_on_events():
     ],
     ids=["forward", "reverse", "hessian", "forward-twice"],
 )
+@pytest.mark.quick("reverse")
 def test_derivatives_of_a_ball(derivative):
     def found(point):
         solution = ball(*point)
@@ -132,6 +133,7 @@ def exact_neuron(current):
     ("schedule", "dtype"),
     [("auto", np.float64), ("auto", np.float32), ("lockstep", np.float64)],
 )
+@pytest.mark.quick("auto-float64", "auto-float32")
 def test_neurons_spike_at_their_own_rates(schedule, dtype):
     currents = np.array([0.5, 1.2, 2, 7, 30], dtype)
     solutions = mrijax.ensemble(neuron, schedule=schedule)(currents)
@@ -141,6 +143,7 @@ def test_neurons_spike_at_their_own_rates(schedule, dtype):
 
 
 @pytest.mark.parametrize("schedule", ["auto", pytest.param("lockstep", marks=exhaustive)])
+@pytest.mark.exhaustive
 def test_gradients_of_neurons(schedule):
     currents = jnp.array([0.5, 1.2, 2, 7])
     found = mrijax.ensemble(jax.grad(lambda i: neuron(i).y_final), schedule=schedule)(currents)
@@ -243,6 +246,7 @@ def test_doses_may_repeat_or_fall_on_the_ends_or_outside(schedule, dtype):
 @pytest.mark.parametrize(
     "derivative", [jax.jacfwd, jax.grad, pytest.param(jax.hessian, marks=exhaustive)]
 )
+@pytest.mark.exhaustive
 def test_derivatives_by_the_times_and_amounts_of_doses(derivative):
     point = jnp.array([[0.1, 0.9, 0.9, 1.8], [1, 2, 3, 4]])
     found, exact = (derivative(lambda p, f=f: (f(*p) ** 2).sum())(point) for f in (dosed, bateman))
@@ -264,6 +268,7 @@ def hill(t, y, rate):
 
 
 @pytest.mark.parametrize("terms", [(hill, zero), (zero, hill)], ids=["slow", "fast"])
+@pytest.mark.quick("slow")
 def test_a_hill_term_as_the_drug_runs_out(terms):
     def effect(rate):
         y0, ts = jnp.array([1.0, 0]), jnp.linspace(0, 3, 7)
@@ -286,6 +291,7 @@ def test_an_entry_that_is_driven_down_stays_at_zero_until_it_is_released():
     np.testing.assert_allclose(solution.ys, [1, 0, 1], atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_start_at_zero_keeps_its_derivative():
     slope = jax.grad(lambda y0: mrijax.solve(leak, leak, y0, [0, 1], nonnegative=True).y_final)(0.0)
     assert slope == pytest.approx(np.exp(-2), rel=1e-4)

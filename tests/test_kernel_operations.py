@@ -250,6 +250,50 @@ def test_random_terms_on_special_values(seed):
     assert_agrees(lambda y: [term(y) for term in terms], ys)
 
 
+def random_program(rng, length):
+    """Steps that each replace one of three arrays, and often overwrite what others read."""
+
+    def looped(inner):
+        return lambda a, b, n: lax.fori_loop(0, n, lambda i, x: inner(x, i), (a, b, a - b))[0]
+
+    def branched(inner):
+        return lambda a, b, n: lax.cond(n > 1, inner, lambda x, n: x[::-1], (b, a, a), n)[1]
+
+    simple = [
+        lambda a, b, n: jnp.tanh(a * b) + a[::-1],
+        lambda a, b, n: jnp.roll(a, 3, 1) - b.T.reshape(a.shape) / 2,
+        lambda a, b, n: write_row(a, n, read_row(a, n + 1) + b[0]),
+        lambda a, b, n: a.at[1:, 2:-1].add(a[:-1, 3:] - b[1:, :-3]),
+        lambda a, b, n: jnp.concatenate([b[:, -9:], a[:, 9:] / 2], 1),
+        lambda a, b, n: jnp.where(a > 0, b - b.mean(0, keepdims=True), a.max(1, keepdims=True)),
+        lambda a, b, n: lax.scan(lambda c, x: (c / 2 + x, c), b[0], a)[1],
+        lambda a, b, n: b,
+    ]
+
+    def step():
+        if length > 3 and rng.random() < 0.3:
+            return rng.choice([looped, branched])(random_program(rng, 3))
+        return rng.choice(simple)
+
+    steps = [(step(), *rng.integers(3, size=3)) for _ in range(length)]
+
+    def program(arrays, n):
+        arrays = list(arrays)
+        for operation, i, j, k in steps:
+            arrays[k] = operation(arrays[i], arrays[j], n)
+        return tuple(arrays)
+
+    return program
+
+
+@pytest.mark.quick("members-0", "entries-0")
+@pytest.mark.parametrize("seed", range(12))
+def test_random_programs_on_arrays_in_memory(seed, vectors):
+    rng = np.random.default_rng(seed)
+    arrays = tuple(rng.normal(size=(3, 5, 4, rng.integers(17, 80))))
+    assert_agrees(random_program(rng, 12), arrays, np.arange(5), ulps=10_000)
+
+
 def test_code_is_shared_by_content_and_bounded(monkeypatch):
     in_a_kernel(lambda x: x + 0.125)(np.ones(2))
     monkeypatch.setattr(host, "_MOST_BYTES", 0)

@@ -21,8 +21,7 @@ from mrijax._backend.kernel.instructions import (
     conversion,
 )
 from mrijax._backend.kernel.lanes import Lanes, stored_type
-
-_ALIGNMENT = 64
+from mrijax._backend.kernel.workspace import ALIGNMENT, lay_out
 
 
 class Function(NamedTuple):
@@ -57,7 +56,7 @@ class Emitter:
         self.mask: str | None = None  # of the lanes that are in `self.region`
         self.region: Loop | None = None
         self.tables: list[str] = []
-        self.workspace = 0
+        self.offsets, self.workspace = lay_out(graph, self.needed, self.stride)
 
     def find_varying(self, graph: Graph) -> dict[Any, None]:
         return analysis.varying(graph, self.needed) if self.lanes.width > 1 else {}
@@ -107,10 +106,8 @@ class Emitter:
             self.tables.append(f'{name} = private constant [{len(data)} x i8] c"{text}", align 8')
         else:
             kind = stored_type(buffer.dtype)
-            start = self.add(f"getelementptr i8, ptr %workspace, i64 {self.workspace}")
+            start = self.add(f"getelementptr i8, ptr %workspace, i64 {self.offsets[buffer]}")
             self.names[buffer] = self.add(f"getelementptr {kind}, ptr {start}, i32 %lane")
-            size = (buffer.size + 1) * self.stride(buffer) * buffer.dtype.itemsize
-            self.workspace += -(-size // _ALIGNMENT) * _ALIGNMENT
 
     def stride(self, buffer: Buffer) -> int:
         """From one entry of a member to its next."""
@@ -279,7 +276,7 @@ class Emitter:
         parameters = [f"ptr %operand{number}" for number in operands]
         parameters += ["ptr %workspace", "i32 %lane", f"{slot} %slot"]
         # Left unaligned, half of the vectors on the stack would straddle cache lines.
-        notes = f"nounwind alignstack({_ALIGNMENT})" if lanes.width > 1 else "nounwind"
+        notes = f"nounwind alignstack({ALIGNMENT})" if lanes.width > 1 else "nounwind"
         head = f"define internal void @member({', '.join(parameters)}) {notes} {{\nentry:"
         parts = [*self.tables, *lanes.definitions.values(), head, *self.lines, "ret void\n}\n"]
         return Function("\n".join(parts), operands, self.workspace)

@@ -60,7 +60,7 @@ def is_contiguous(window: Shape, whole: Shape) -> bool:
     return window[first + 1 :] == whole[first + 1 :]
 
 
-def nth_vector(graph: Graph, n: Index, length: int) -> Scalar:
+def _nth_vector(graph: Graph, n: Index, length: int) -> Scalar:
     """The indices of a vector of entries. The last steps back, so as not to pass the end."""
     first = graph.index(n * graph.width)
     return graph.ramp(minimum(first, length - graph.width) if length % graph.width else first)
@@ -102,7 +102,7 @@ def for_vectors(
 
     def visit_row(head: Position) -> None:
         def visit_vector(n: Position) -> None:
-            vector = nth_vector(graph, n[0], shape[axis])
+            vector = _nth_vector(graph, n[0], shape[axis])
             for tail in positions(shape[axis + 1 :]):
                 visit((*head, vector, *tail))
 

@@ -41,9 +41,9 @@ def dot(out: Array, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> 
 
     other, matrix = (right, left) if a.size > b.size else (left, right)
     along_rows = tuple(matrix.summed) == (len(matrix.x.shape) - 1,)
-    if along_rows and reductions.fills_vectors(matrix.x, matrix.summed):
-        return reductions.in_vectors("add", out, terms, term)
     if first or terms <= SMALL or prod(matrix.free) <= SMALL:
+        if along_rows and reductions.fills_vectors(matrix.x, matrix.summed):
+            return reductions.in_vectors("add", out, terms, term)
         return reductions.combined("add", out, terms, term, left.x, right.x)
     result = Stored.blank(out.graph, other.free + matrix.free, out.dtype)
     (_sum_along_rows if along_rows else _add_up_rows)(result, other, matrix, terms)
@@ -61,10 +61,7 @@ def _sum_along_rows(result: Stored, other: _Factor, matrix: _Factor, terms: int)
         def products(i: Index) -> list[Value]:
             return [other.at((), own, i) * matrix.at((), place, i) for place in places]
 
-        def step(i: Index, sums: list[Value]) -> list[Value]:
-            return [*map(add, sums, products(i))]
-
-        sums = reductions.rolled(result.graph, terms, step, products(0))
+        sums = reductions.totals(result.graph, add, terms, products)
         for place, total in zip(places, sums, strict=True):
             result.put(own + place, total)
 

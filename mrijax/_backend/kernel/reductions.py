@@ -1,7 +1,7 @@
 """Sums, extremes, sorts and their like."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from math import prod
 from operator import gt, lt
 from typing import Any
@@ -21,7 +21,6 @@ from mrijax._backend.kernel.elementwise import (
     convert,
     operation,
     scalars,
-    take,
     total_order,
     where,
 )
@@ -34,7 +33,6 @@ from mrijax._backend.kernel.positions import (
     Position,
     for_each,
     in_a_loop,
-    nth_vector,
     replaced,
     unravel,
 )
@@ -50,10 +48,10 @@ def _fold(out: Array, terms: int, step: Callable[..., list[Value]], first: list[
         for i in range(1, terms):
             first = step(i, first)
         return first
-    return rolled(out.graph, terms, step, first)
+    return _rolled(out.graph, terms, step, first)
 
 
-def rolled(graph: Graph, terms: int, step: Callable[..., list[Value]], first: list[Value]) -> list:
+def _rolled(graph: Graph, terms: int, step: Callable[..., list[Value]], first: list[Value]) -> list:
     """`_fold`, in a loop."""
 
     def values(flat: Sequence[Scalar]) -> list[Value]:
@@ -88,22 +86,37 @@ def fills_vectors(x: Array, axes: Sequence[int]) -> bool:
     return last and x.size > SMALL and x.graph.width > 1 and terms >= 2 * x.graph.width
 
 
+def totals(
+    graph: Graph, combine: Callable[..., Value], terms: int, values: Callable[[Index], list[Value]]
+) -> list[Value]:
+    """Several long reductions side by side, each with a partial result in every lane."""
+    width, whole = graph.width, terms // graph.width
+
+    def step(n: Index, before: list[Value]) -> list[Value]:
+        return [*map(combine, before, values(graph.ramp(graph.index(n * width))))]
+
+    def over_lanes(x: Value, first: int, lanes: int) -> Value:
+        if lanes > 1:
+            return combine(*(over_lanes(x, first + k, lanes // 2) for k in (0, lanes // 2)))
+        parts = [graph.lane(part, first) for part in scalars([x])]
+        return Complex(*parts) if type(x) is Complex else parts[0]
+
+    if width == 1:
+        return _rolled(graph, terms, lambda i, x: [*map(combine, x, values(i))], values(0))
+    found = _rolled(graph, whole, step, values(graph.ramp(graph.index(0))))
+    if terms % width:
+        last = graph.ramp(graph.index(terms - width))
+        pairs = zip(found, values(last), strict=True)
+        found = [where(last >= whole * width, combine(x, new), x) for x, new in pairs]
+    return [over_lanes(x, 0, width) for x in found]
+
+
 def in_vectors(op: str, out: Array, terms: int, term: Callable[[Position, Index], Value]) -> Array:
-    """`combined`, with a partial result in each lane."""
+    """`combined`, a vector of terms at a time."""
     graph, combine = out.graph, operation(op, out.dtype.kind == "c")
 
-    def lane(x: Value, k: int) -> Value:
-        return take((graph.lane(part, k) for part in scalars([x])), out.dtype)
-
     def entry(at: Position) -> Value:
-        def step(n: Index, before: list[Value]) -> list[Value]:
-            i = nth_vector(graph, n, terms)
-            new = combine(before[0], term(at, i))
-            return [where(i >= n * graph.width, new, before[0]) if terms % graph.width else new]
-
-        first = term(at, nth_vector(graph, 0, terms))
-        (partial_results,) = rolled(graph, -(-terms // graph.width), step, [first])
-        return reduce(combine, (lane(partial_results, k) for k in range(graph.width)))
+        return totals(graph, combine, terms, lambda i: [term(at, i)])[0]
 
     if out.size == 1:
         return build(out, entry)

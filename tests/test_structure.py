@@ -87,7 +87,8 @@ def random_operation(rng):
         lambda a, b, t, p: a.reshape(2, 3, 2).transpose(2, 0, 1).ravel()[::-1],
         lambda a, b, t, p: jnp.stack([*a.reshape(3, 4)[:2], jnp.zeros(4)], axis=k % 2).ravel(),
         lambda a, b, t, p: jnp.tile(a[::4], 4),
-        lambda a, b, t, p: lax.pad(a[:6], b[0], [(-1, 2, 1)]),
+        # JAX 0.10 cannot transpose the padding of a constant.
+        lambda a, b, t, p: lax.pad(a[:6] + 0 * p, b[0], [(-1, 2, 1)]),
         lambda a, b, t, p: jnp.pad(a[k:], (k, 0)),
         lambda a, b, t, p: a[index],
         lambda a, b, t, p: a.reshape(3, 4)[:, index[:4] % 4].ravel(),

@@ -4,7 +4,7 @@ The layout is chosen when the program is lowered, from the backend and the progr
 the same call always gives the same bits:
 
 - on an accelerator, all members advance in lockstep;
-- on a CPU, small members run in one kernel, a member in each SIMD lane;
+- on a CPU, members run in one kernel if `kernel.choice` says so;
 - others run one by one;
 - unless they multiply by a shared matrix, which is several times faster for a group. Loops inside
   the program then make the same choice for themselves.

@@ -109,6 +109,8 @@ class _Slicer:
         if how is not None:  # A slice of a long vector is wanted whole, but its input is not.
             size = max(size, sum(inputs[i].size for i in how.data))
         is_dense = 2 * count > size and not operation.name.startswith("scatter")
+        # What is padded may have become a constant, and JAX 0.10 then fails in reverse mode.
+        is_dense &= operation.name != "pad" or known[1] is not None
         if is_dense and not any(self.unavailable(one).any() for one in inputs):
             return whole
         if how is not None:

@@ -41,6 +41,7 @@ def gradient_of(controller):
 
 
 @both_controllers
+@pytest.mark.quick("default")
 def test_gradient_past_the_end(controller):
     found = gradient_of(controller)(end=[0.5, 1])[1]
     np.testing.assert_allclose(found, [-0.1115650801, -0.0497870684], atol=1e-7)

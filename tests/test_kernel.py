@@ -152,6 +152,7 @@ def test_many_saves_take_no_more_code_than_few(monkeypatch):
     assert lengths[1] < 1.2 * lengths[0]
 
 
+@pytest.mark.exhaustive
 def test_xla_runs_what_a_kernel_does_not_take():
     def run(y0):
         def f_fast(t, y, _):

@@ -53,7 +53,7 @@ def assert_matches_solo_runs(solutions, run, arguments):
     ],
     ids=["vmap", "ensemble", "jit-chunks", "lockstep", "sequential", "refilled-lanes"],
 )
-@pytest.mark.quick("ensemble", "jit-chunks", "refilled-lanes")
+@pytest.mark.quick("ensemble", "jit-chunks")
 def test_a_sweep_matches_its_solo_runs(batch, run):
     batched = batch(run)
     solutions = batched(*SWEEP)

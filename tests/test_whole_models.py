@@ -133,7 +133,7 @@ def exact_neuron(current):
     ("schedule", "dtype"),
     [("auto", np.float64), ("auto", np.float32), ("lockstep", np.float64)],
 )
-@pytest.mark.quick("auto-float64", "auto-float32")
+@pytest.mark.quick("auto-float32", "lockstep-float64")
 def test_neurons_spike_at_their_own_rates(schedule, dtype):
     currents = np.array([0.5, 1.2, 2, 7, 30], dtype)
     solutions = mrijax.ensemble(neuron, schedule=schedule)(currents)

@@ -267,6 +267,8 @@ def random_program(rng, length):
         lambda a, b, n: jnp.concatenate([b[:, -9:], a[:, 9:] / 2], 1),
         lambda a, b, n: jnp.where(a > 0, b - b.mean(0, keepdims=True), a.max(1, keepdims=True)),
         lambda a, b, n: lax.scan(lambda c, x: (c / 2 + x, c), b[0], a)[1],
+        lambda a, b, n: jnp.concatenate([a[2:] * b[:2], b[2:]]) * a + jnp.roll(b, 2, 0) / 2,
+        lambda a, b, n: write_row(jnp.stack([a, b]), n, jnp.concatenate([b[2:], a[:2]]) - 1)[0],
         lambda a, b, n: b,
     ]
 
@@ -290,7 +292,7 @@ def random_program(rng, length):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_programs_on_arrays_in_memory(seed, vectors):
     rng = np.random.default_rng(seed)
-    arrays = tuple(rng.normal(size=(3, 5, 4, rng.integers(17, 80))))
+    arrays = tuple(rng.normal(size=(3, 5, 4, rng.integers(25, 80))))
     assert_agrees(random_program(rng, 12), arrays, np.arange(5), ulps=10_000)
 
 

@@ -15,7 +15,7 @@ from experiments.bench.solvers import GRADIENT_PEERS, PEERS, Candidate
 from experiments.workloads import error
 
 # A timing is the median of this many runs, or of as many as start within this many seconds.
-REPEATS, REPEAT_SECONDS = 7, 1.0
+REPEATS, REPEAT_SECONDS = 101, 4.0
 # A solve over this share of the span compiles everything and does next to no work.
 NO_SPAN = 1e-6
 

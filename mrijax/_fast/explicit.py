@@ -1,5 +1,6 @@
 """Explicit embedded Runge-Kutta pairs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -33,19 +34,26 @@ class TableSolver(FastSolver):
     def for_replay(self, solve_fast: Any) -> FastSolver:
         return replace(self, replays=True)
 
+    def is_dense(self, x: Array) -> bool:
+        """Whether a stage weighs every vector, and not only those that it has a weight for."""
+        return x.size <= _LARGEST_DENSE or self.replays
 
-def _point(
-    weights: np.ndarray, dense: bool, i: Array, row: Array, x: Array, dt: Array, rates: Array
-) -> Array:
-    """x plus dt times the sum of the rates under `row`, which is row i of the weights."""
-    if dense:
-        used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
-        return x + dt * combine([row[j] for j in used], [rates[j] for j in used])
-    return lax.switch(i, [partial(_sparse_point, one.tolist()) for one in weights], x, dt, rates)
+    def blank(self, stages: int, x: Array) -> Array:
+        """Room for a vector from each stage."""
+        return varying((jnp.zeros if self.is_dense(x) else lax.empty)((stages, *x.shape), x.dtype))
 
+    def weighted(
+        self, weights: np.ndarray, i: Array, row: Array, vectors: Array, then: Callable
+    ) -> Array:
+        """`then` of the sum of the vectors under `row`, which is row i of the weights."""
+        if self.is_dense(vectors[0]):
+            used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
+            return then(combine([row[j] for j in used], [vectors[j] for j in used]))
 
-def _sparse_point(weights: list[float], x: Array, dt: Array, rates: Array) -> Array:
-    return x + dt * _sparse_sum(weights, rates)
+        def one_row(own: list[float]) -> Array:
+            return varying(then(_sparse_sum(own, vectors)))
+
+        return lax.switch(i, [partial(one_row, own) for own in weights.tolist()])
 
 
 def _sparse_sum(weights: list[float], vectors: Array) -> Array:
@@ -72,13 +80,12 @@ class Explicit(TableSolver):
     ) -> Trial:
         table, dt = self.table, h * problem.interval.step
         A, c, known = table.A, table.c, int(rate is not None)
-        dense = x.value.size <= _LARGEST_DENSE or self.replays
         if known and not table.reuses_last_stage:  # The rate at the end is one more stage.
             A, c = np.pad(np.vstack([A, table.b]), ((0, 0), (0, 1))), np.append(c, 1)
 
         def stage(rates: Array, row: Any) -> tuple[Array, None]:
             i, weights, node = row
-            point = _point(A[known:], dense, i, weights, x.value, dt, rates)
+            point = self.weighted(A[known:], i, weights, rates, lambda total: x.value + dt * total)
             found = problem.rate(tau + node * h, lax.optimization_barrier(point))
             return varying(write_row(rates, i + known, found)), None
 
@@ -88,11 +95,9 @@ class Explicit(TableSolver):
             A[known:].astype(h.dtype),
             c[known:].astype(h.dtype),
         )
-        shape = len(c), *first.shape
-        if dense:
-            blank = jnp.broadcast_to(first, shape)
-        else:
-            blank = write_row(varying(lax.empty(shape, first.dtype)), count(0), first)
+        blank = jnp.broadcast_to(first, (len(c), *first.shape))
+        if not self.is_dense(first):
+            blank = write_row(self.blank(len(c), first), count(0), first)
         rates = lax.scan(stage, varying(blank), rows)[0]
         new = x.plus(dt * _sparse_sum(table.b.tolist(), rates))
         error = dt * _sparse_sum((table.b - table.b_embedded).tolist(), rates)

@@ -50,14 +50,18 @@ class Rosenbrock(TableSolver):
 
         def stage(carry: tuple[Array, Array], row: Any) -> tuple[Any, None]:
             (increments, here), (i, couplings, slope, weights, node) = carry, row
-            coupled = combine(list(couplings), list(increments[:-1]))
-            right = gamma * (dt * (here + slope * drift) + coupled)
+
+            def right_side(coupled: Array) -> Array:
+                return gamma * (dt * (here + slope * drift) + coupled)
+
+            right = self.weighted(coupling, i, couplings, increments, right_side)
             increments = write_row(increments, i, blocks.solve(factors, right))
-            point = lax.optimization_barrier(x.value + combine(list(weights), list(increments)))
+            point = self.weighted(following, i, weights, increments, lambda total: x.value + total)
+            point = lax.optimization_barrier(point)
             return varying((increments, problem.rate(tau + node * h, point))), None
 
-        columns = (one.astype(h.dtype) for one in (coupling[:, :-1], d, following, nodes))
-        blank = jnp.zeros((table.stages, *first.shape), first.dtype)
+        columns = (one.astype(h.dtype) for one in (coupling, d, following, nodes))
+        blank = self.blank(table.stages, first)
         rows = count(np.arange(table.stages)), *columns
         (increments, last), _ = lax.scan(stage, varying((blank, first)), rows)
         new = x.plus(combine(m.tolist(), list(increments)))

@@ -95,7 +95,10 @@ class Stored(Array):
     def fill(self, x: Array, corner: Position | None = None) -> "Stored":
         """Replace every entry, or a window, by an array that does not read this one."""
         corner = corner or (0,) * len(self.shape)
-        if self.graph.width > 1 and x.is_flat and is_contiguous(x.shape, self.shape):
+        if isinstance(x, Joined):
+            for start, part in x.parts:
+                self.fill(part, shifted(corner, start))
+        elif self.graph.width > 1 and x.is_flat and is_contiguous(x.shape, self.shape):
             first = ravel(corner, self.shape)
             for_all(self.graph, (x.size,), lambda i: self._write(i[0] + first, x.flat(*i)))
         else:
@@ -193,6 +196,18 @@ class PostponedFlat(Postponed):
 
     def at(self, position: Position) -> Value:
         return self.entry(ravel(position, self.shape))
+
+
+class Joined(Array):
+    """Large windows, each with its corner, that make up an array. Only `Stored.fill` reads one.
+
+    Until then elementwise operations apply to each part, which spares a pass over the whole.
+    """
+
+    def __init__(self, like: Array, parts: Sequence[tuple[Position, Array]]) -> None:
+        super().__init__(like.graph, like.shape, like.dtype)
+        self.parts, self.chain = parts, 1
+        self.buffers = frozenset().union(*(part.buffers for _, part in parts))
 
 
 def in_registers(x: Array) -> Registers:

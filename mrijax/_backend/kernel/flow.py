@@ -101,8 +101,7 @@ def _counted(
         return Registers(graph, (), INDEX, [graph.index(value)])
 
     def write(stack: Stored, i: Index, row: Array) -> None:
-        layer = moves.reshape(Array(graph, (1, *row.shape), row.dtype), row)
-        stack.fill(layer, (i, *[0] * len(row.shape)))
+        stack.fill(moves.layer(row, 0), (i, *[0] * len(row.shape)))
 
     def advance(state: Arrays) -> Arrays:
         turn = state[-1].at(())

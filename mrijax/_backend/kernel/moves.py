@@ -12,6 +12,7 @@ import numpy as np
 
 from mrijax._backend.kernel.arrays import (
     Array,
+    Joined,
     Registers,
     Stored,
     build,
@@ -29,6 +30,7 @@ from mrijax._backend.kernel.elementwise import (
 )
 from mrijax._backend.kernel.graph import Index, Scalar
 from mrijax._backend.kernel.positions import (
+    FEW_ROWS,
     SMALL,
     Position,
     is_contiguous,
@@ -55,6 +57,10 @@ def reshape(out: Array, x: Array) -> Array:
         return Registers(x.graph, out.shape, x.dtype, x.items)
     if type(x) is Stored:
         return Stored(x.graph, out.shape, x.dtype, x.buffer, x.offset)
+    if type(x) is Joined:
+        if out.shape != (1, *x.shape):
+            return reshape(out, copied(x))
+        return Joined(out, [((0, *corner), layer(part, 0)) for corner, part in x.parts])
     if x.is_flat:
         return build_flat(out, x.flat, [x])
     if [n for n in x.shape if n != 1] != [n for n in out.shape if n != 1]:
@@ -65,6 +71,11 @@ def reshape(out: Array, x: Array) -> Array:
         return tuple(0 if n == 1 else next(indices) for n in x.shape)
 
     return _moved(out, x, source)
+
+
+def layer(x: Array, axis: int) -> Array:
+    """The array with one more axis, of length 1."""
+    return reshape(Array(x.graph, (*x.shape[:axis], 1, *x.shape[axis:]), x.dtype), x)
 
 
 def window(out: Array, x: Array, corner: Position) -> Array:
@@ -93,10 +104,11 @@ def transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
 def _broadcast(out: Array, x: Array, *, broadcast_dimensions: Sequence[int], **_: Any) -> Array:
     if out.size == x.size and sorted(broadcast_dimensions) == list(broadcast_dimensions):
         return reshape(out, x)
+    x = settled(x)
     if x.size == 1:
         return _filled(out, x.flat(0))
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
-    return _moved(out, settled(x), lambda at: tuple(at[d] if n > 1 else 0 for d, n in axes))
+    return _moved(out, x, lambda at: tuple(at[d] if n > 1 else 0 for d, n in axes))
 
 
 def _slice(out: Array, x: Array, *, start_indices: Any, strides: Any, **_: Any) -> Array:
@@ -123,10 +135,10 @@ def _concatenate(out: Array, *parts: Array, dimension: int) -> Array:
     filled = [x for x in parts if x.size]
     starts = [0, *accumulate(x.shape[dimension] for x in filled)]
     if out.size > SMALL:
-        result, origin = Stored.blank(out.graph, out.shape, out.dtype), (0,) * len(out.shape)
-        for x, start in zip(filled, starts, strict=False):
-            result.fill(x, replaced(origin, dimension, start))
-        return result
+        corners = (replaced((0,) * len(out.shape), dimension, start) for start in starts)
+        joined = Joined(out, list(zip(corners, filled, strict=False)))
+        is_few_runs = len(filled) <= FEW_ROWS and is_contiguous(filled[0].shape, out.shape)
+        return joined if is_few_runs and min(x.size for x in filled) > SMALL else copied(joined)
 
     def entry(at: Position) -> Value:
         k = bisect_right(starts, at[dimension]) - 1
@@ -137,8 +149,7 @@ def _concatenate(out: Array, *parts: Array, dimension: int) -> Array:
 
 def stack(out: Array, *parts: Array, axis: int) -> Array:
     """The parts along a new axis."""
-    layer = Array(out.graph, replaced(out.shape, axis, 1), out.dtype)
-    return _concatenate(out, *(reshape(layer, x) for x in parts), dimension=axis)
+    return _concatenate(out, *(layer(x, axis) for x in parts), dimension=axis)
 
 
 def row(out: Array, x: Array, i: Index, axis: int = 0) -> Array:

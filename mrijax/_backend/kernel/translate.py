@@ -14,10 +14,12 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from mrijax._backend.kernel import elementwise, flow, fourier, indexing, moves, products, reductions
 from mrijax._backend.kernel.arrays import (
     Array,
+    Joined,
     Registers,
     Scope,
     build,
     build_flat,
+    copied,
     from_numpy,
     settled,
 )
@@ -146,6 +148,11 @@ class Translator:
             return [*map(moves.zeros, outs)]
         if name in elementwise.NAMES:
             return [_elementwise(name, outs[0], operands, parameters)]
+        # An update of a row comes with one more axis.
+        takes_parts = name == "dynamic_update_slice" or (
+            name == "broadcast_in_dim" and outs[0].size == operands[0].size
+        )
+        operands = [copied(x) if type(x) is Joined and not takes_parts else x for x in operands]
         if name in indexing.WRITES:
             return [indexing.WRITES[name](self.scope, outs[0], *operands, **parameters)]
         if name not in _RULES:
@@ -172,6 +179,11 @@ def _elementwise(name: str, out: Array, operands: Arrays, parameters: dict[str, 
         columns = [x.values() * (out.size // x.size) for x in operands]
         return Registers(out.graph, out.shape, out.dtype, [*map(function, *columns)])
     operands = [x if x.size == out.size else settled(x) for x in operands]
+    if joined := next((x for x in operands if isinstance(x, Joined)), None):
+        others = [copied(x) if type(x) is Joined and x is not joined else x for x in operands]
+        if all(x.size in (1, out.size) for x in operands):
+            return _by_parts(name, out, joined, others, parameters)
+        operands = [copied(x) if x is joined else x for x in others]
     if all(x.size == 1 or (x.size == out.size and x.is_flat) for x in operands):
 
         def entry(i: Index) -> Value:
@@ -183,3 +195,15 @@ def _elementwise(name: str, out: Array, operands: Arrays, parameters: dict[str, 
         return x.at(tuple(i if n > 1 else 0 for i, n in zip(at, x.shape, strict=False)))
 
     return build(out, lambda at: function(*(own(x, at) for x in operands)), operands, cost=1)
+
+
+def _by_parts(name: str, out: Array, joined: Joined, operands: Arrays, parameters: Any) -> Array:
+    def apply(corner: Position, part: Array) -> Array:
+        def own(x: Array) -> Array:
+            like = Array(x.graph, part.shape, x.dtype)
+            return part if x is joined else x if x.size == 1 else moves.window(like, x, corner)
+
+        like = Array(out.graph, part.shape, out.dtype)
+        return _elementwise(name, like, [*map(own, operands)], parameters)
+
+    return Joined(out, [(corner, apply(corner, part)) for corner, part in joined.parts])

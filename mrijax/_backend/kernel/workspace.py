@@ -45,7 +45,7 @@ def lay_out(
 
     Only buffers of one layout share a place, since GPU threads reach a buffer at different times.
     """
-    lifetimes, offsets, total = _lifetimes(graph, needed), {}, 0
+    lifetimes, offsets, total = _lifetimes(graph, needed), dict[Buffer, int](), 0
     changes = [(time, buffer) for buffer, both in lifetimes.items() for time in both]
     free = defaultdict[Any, list[int]](list)
     for time, buffer in sorted(changes, key=lambda change: change[0]):

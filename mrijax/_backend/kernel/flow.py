@@ -3,9 +3,12 @@
 Each rule takes the translator, the types of the results, the operands and the parameters.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
+
+from jax.extend.core import Literal
 
 from mrijax._backend.kernel import control, moves
 from mrijax._backend.kernel.arrays import (
@@ -166,9 +169,34 @@ def _cond(t: "Translator", outs: Arrays, operands: Arrays, *, branches: Any, **p
     order = sorted(range(len(branches)), key=lambda i: bool(branches[i].jaxpr.eqns))
     if not branches[order[0]].jaxpr.eqns:
         flags[order[0]] = None
-    return control.choose(
-        t.scope, [(flags[i], partial(t.run, branches[i], operands[1:])) for i in order]
-    )
+    passed = _passed_through(branches, operands[1:])
+
+    def run(branch: Any) -> Arrays:
+        return [x for k, x in enumerate(t.run(branch, operands[1:])) if k not in passed]
+
+    found = iter(control.choose(t.scope, [(flags[i], partial(run, branches[i])) for i in order]))
+    return [passed[k] if k in passed else next(found) for k in range(len(outs))]
+
+
+def _passed_through(branches: Sequence[Any], operands: Arrays) -> dict[int, Array]:
+    """The results that are one large, constant operand in every branch that defines them.
+
+    JAX 0.10 hands a term's weights to its pullback in this way, and a copy would cost the most.
+    """
+    sources = defaultdict[int, set[Any]](set)
+    for jaxpr in (branch.jaxpr for branch in branches):
+        given = dict(zip(jaxpr.invars, operands, strict=True))
+        blank: list[Any] = []
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            spreads = name == "broadcast_in_dim" and equation.invars[0] in blank
+            if spreads or name in ("empty", "empty2"):
+                blank += equation.outvars
+        for k, x in enumerate(jaxpr.outvars):
+            if type(x) is Literal or x not in blank:
+                sources[k].add(None if type(x) is Literal else given.get(x))
+    only = {k: found.pop() for k, found in sources.items() if len(found) == 1}
+    return {k: x for k, x in only.items() if x and x.size > SMALL and not x.buffers}
 
 
 def member(

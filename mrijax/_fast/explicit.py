@@ -95,8 +95,9 @@ class Explicit(TableSolver):
             A[known:].astype(h.dtype),
             c[known:].astype(h.dtype),
         )
-        blank = jnp.broadcast_to(first, (len(c), *first.shape))
-        if not self.is_dense(first):
+        if self.is_dense(first):
+            blank = jnp.broadcast_to(first, (len(c), *first.shape))
+        else:
             blank = write_row(self.blank(len(c), first), count(0), first)
         rates = lax.scan(stage, varying(blank), rows)[0]
         new = x.plus(dt * _sparse_sum(table.b.tolist(), rates))

@@ -1,7 +1,4 @@
-"""Fourier transforms, by Stockham's passes, each with a short transform spelled out.
-
-See Van Loan, Computational Frameworks for the Fast Fourier Transform (SIAM, 1992), 1.7 and 2.3.
-"""
+"""Fourier transforms, by Stockham's passes, each with a short transform spelled out."""
 
 from collections.abc import Sequence
 from math import prod

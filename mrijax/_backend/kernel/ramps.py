@@ -11,7 +11,7 @@ from typing import Any
 from mrijax._backend.kernel import analysis
 from mrijax._backend.kernel.emit import Emitter
 from mrijax._backend.kernel.graph import Buffer, Graph, Loop, Scalar
-from mrijax._backend.kernel.instructions import BOOL, INDEX, TYPES
+from mrijax._backend.kernel.instructions import BOOL, INDEX
 from mrijax._backend.kernel.lanes import listed, stored_type
 
 _LONGEST_STEP = 4  # Up to this, it pays to read the entries in between too.
@@ -119,7 +119,7 @@ class RampEmitter(Emitter):
         kind, new = stored_type(x.dtype), self.value(x, True)
         whole = self.lanes.vector(kind)
         if x.dtype == BOOL:
-            new = self.add(f"zext {self.lanes.vector(TYPES[BOOL])} {new} to {whole}")
+            new = self.add(f"zext {self.type(BOOL, True)} {new} to {whole}")
         if (step := self.step(index)) == 1:
             at = self.pointer(self.names[buffer], kind, index.args[0])
             self.lines.append(f"store {whole} {new}, ptr {at}, align {x.dtype.itemsize}")

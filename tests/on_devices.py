@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 import mrijax
 import tests.conftest  # noqa: F401
-from mrijax._backend.plain import plain_xla
+from mrijax._jax.plain import plain_xla
 from tests.equations import linear
 
 RATES = np.linspace(-1, -9, 7)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._backend.plain import plain_xla
+from mrijax._jax.plain import plain_xla
 
 # Each is a roundabout way to write y, for a state that rises along its axis.
 IDENTITIES = {

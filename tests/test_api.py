@@ -103,7 +103,7 @@ def test_only_the_backend_uses_the_extension_interfaces_of_jax():
         for node in ast.walk(ast.parse(path.read_text()))
         if any(map(private.match, names(node)))
     }
-    assert users == {"_backend"}
+    assert users == {"_batching", "_ir", "_jax", "_kernel"}
 
 
 def test_nothing_public_is_left_out_of_the_list():

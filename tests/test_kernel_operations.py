@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from mrijax._backend import layouts
-from mrijax._backend.kernel import cpu, host
-from mrijax._backend.member import call_per_member
-from mrijax._backend.trees import read_row, when_any, write_row
+from mrijax._batching import layouts
+from mrijax._batching.member import call_per_member
+from mrijax._jax.trees import read_row, when_any, write_row
+from mrijax._kernel import cpu, host
 
 pytest.importorskip("llvmlite")
 

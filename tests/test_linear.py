@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._backend.hint import fits_one_kernel
-from mrijax._backend.hoisting import equations, hoist
-from mrijax._backend.probes import has_forward_derivative
+from mrijax._batching.hint import fits_one_kernel
+from mrijax._jax.hoisting import equations, hoist
+from mrijax._jax.probes import has_forward_derivative
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.gmres import gmres, solve_accurately
 from mrijax._linear.newton import StageSolver

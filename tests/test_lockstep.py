@@ -8,8 +8,8 @@ import pytest
 import mrijax
 from experiments.gpu_report.trips import count_trips, marked
 from experiments.workloads import kpr
-from mrijax._backend import layouts
-from mrijax._backend.member import loop_per_member
+from mrijax._batching import layouts
+from mrijax._batching.member import loop_per_member
 
 
 def halvings(x):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._backend.member import call_per_member, loop_per_member
-from mrijax._backend.trees import write_row
+from mrijax._batching.member import call_per_member, loop_per_member
+from mrijax._jax.trees import write_row
 
 
 def power(x):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mrijax._backend import programs
-from mrijax._backend.hoisting import hoist
-from mrijax._backend.partition import freeze_user_data, thaw
+from mrijax._jax import programs
+from mrijax._jax.hoisting import hoist
+from mrijax._jax.partition import freeze_user_data, thaw
 
 
 @pytest.fixture

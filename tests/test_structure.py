@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from experiments import structured, workloads
-from mrijax._backend.hoisting import equations, hoist
+from mrijax._jax.hoisting import equations, hoist
 from mrijax._structure.analysis import analyse, cost
 from mrijax._structure.dependence import follow
 from mrijax._structure.selection import Selection, restrict

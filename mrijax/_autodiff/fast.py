@@ -15,10 +15,10 @@ from jax.custom_derivatives import custom_vjp_primal_tree_values, zero_from_prim
 from mrijax._autodiff.probe import along, is_symbolic_zero, unprobed, without_probe
 from mrijax._autodiff.projection import Projection
 from mrijax._autodiff.tape import BEYOND, Slots, spoilt_unless, walk_back
-from mrijax._backend.derivatives import Mask, pick, put, with_leaves
-from mrijax._backend.trees import is_float, read_row, varying, when_any
+from mrijax._batching.derivatives import Mask, pick, put, with_leaves
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
+from mrijax._jax.trees import is_float, read_row, varying, when_any
 
 
 def solve_reversibly(

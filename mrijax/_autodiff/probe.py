@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.derivatives import Mask, pick, picked_leaves, with_leaves
-from mrijax._backend.probes import has_forward_derivative
+from mrijax._batching.derivatives import Mask, pick, picked_leaves, with_leaves
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import static
+from mrijax._jax.probes import has_forward_derivative
 from mrijax._slow.equation import Equation
 
 

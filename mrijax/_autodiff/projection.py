@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import read_row
+from mrijax._jax.trees import read_row
 
 
 class Projection(NamedTuple):

@@ -12,9 +12,9 @@ from mrijax._autodiff.fast import solve_reversibly
 from mrijax._autodiff.probe import along, unprobed
 from mrijax._autodiff.projection import Projection
 from mrijax._autodiff.tape import BEYOND, PullBack, Refill, Slots, spoilt_unless, walk_back
-from mrijax._backend.derivatives import Mask, picked_leaves, with_leaves
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count, select, varying
+from mrijax._batching.derivatives import Mask, picked_leaves, with_leaves
+from mrijax._batching.member import loop_per_member
+from mrijax._jax.trees import count, select, varying
 from mrijax._linear.newton import Factorisation
 from mrijax._loop.advance import advance, retake
 from mrijax._loop.start import start

@@ -11,7 +11,7 @@ from jax import Array, lax
 from mrijax._autodiff import probe
 from mrijax._autodiff.slow import pull_back
 from mrijax._autodiff.tape import spoilt_unless
-from mrijax._backend.derivatives import (
+from mrijax._batching.derivatives import (
     Derivatives,
     Mask,
     pick,
@@ -19,8 +19,8 @@ from mrijax._backend.derivatives import (
     with_derivatives,
     with_leaves,
 )
-from mrijax._backend.member import call_per_member
-from mrijax._backend.trees import count
+from mrijax._batching.member import call_per_member
+from mrijax._jax.trees import count
 from mrijax._loop import delays
 from mrijax._loop.run import Outcome, run
 from mrijax._loop.state import Problem, Records, Solver, State

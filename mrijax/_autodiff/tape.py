@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count, read_row, select, write_row
+from mrijax._batching.member import loop_per_member
+from mrijax._jax.trees import count, read_row, select, write_row
 
 # No solve takes this many steps. So this checkpoint's slot is free for idle writes, and a walk that
 # starts from it fills its first gap with the whole solve.

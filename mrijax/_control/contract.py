@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mrijax._backend.tracing import is_known
+from mrijax._jax.tracing import is_known
 
 
 class Proposal(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import count
+from mrijax._jax.trees import count
 from mrijax._methods.legs import EXPLICIT, list_columns
 from mrijax._methods.tables import CouplingTable
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.partition import freeze, is_array, thaw
+from mrijax._jax.partition import freeze, is_array, thaw
 
 
 def _is_traced(leaf: Any) -> bool:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mrijax._backend import layouts
-from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.meshes import member_type, mesh_of
-from mrijax._backend.plain import plain_xla
+from mrijax._batching import layouts
+from mrijax._batching.meshes import member_type, mesh_of
 from mrijax._ensemble.batch import Batch
+from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.plain import plain_xla
 
 _AXIS = "mrijax_members"
 

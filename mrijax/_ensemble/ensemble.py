@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mrijax._backend.programs import cached_jit
-from mrijax._backend.tracing import is_transformed
-from mrijax._backend.trees import is_float
 from mrijax._ensemble.batch import Batch
 from mrijax._ensemble.devices import Schedule, available_devices, follows_the_caller, run_batch
 from mrijax._ensemble.pieces import run_in_pieces
+from mrijax._jax.programs import cached_jit
+from mrijax._jax.tracing import is_transformed
+from mrijax._jax.trees import is_float
 
 _SCHEDULES = ("auto", "sequential", "lockstep", "kernel")
 _run_whole = cached_jit(run_batch)

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from mrijax._backend.kernel.choice import across_members, suits_a_kernel
-from mrijax._backend.limits import check_size
-from mrijax._backend.lowering import GROUP_SIZE, shares_a_matrix
-from mrijax._backend.programs import cached_jit
+from mrijax._batching.lowering import GROUP_SIZE, shares_a_matrix
 from mrijax._ensemble.batch import Batch
 from mrijax._ensemble.devices import Schedule, run_batch
 from mrijax._ensemble.threads import Waiter, available_cores, share_out
+from mrijax._jax.limits import check_size
+from mrijax._jax.programs import cached_jit
+from mrijax._kernel.choice import across_members, suits_a_kernel
 
 _PIECES_PER_CORE = 24  # The other cores idle during the last piece, so it must be short.
 _KERNEL_PIECES_PER_CORE = 8  # A kernel fills its lanes with like members, so it wants a choice.

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import count
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.norm import Norm
+from mrijax._jax.trees import count
 from mrijax._linear.blocks import Blocks
 from mrijax._structure.selection import Selection
 

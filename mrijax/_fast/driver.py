@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count, select, when, when_any
+from mrijax._batching.member import loop_per_member
 from mrijax._fast import step_size, switching
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
 from mrijax._fast.switching import Switch
+from mrijax._jax.trees import count, select, when, when_any
 
 _ERROR_FLOOR = 1e-6  # Fish and Reynolds floor the estimate of every sub-cycle here.
 _MANY_ROWS = 32

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import count, varying, write_row
 from mrijax._fast.arithmetic import Sum, combine
 from mrijax._fast.contract import FastSolver, ForcedProblem, Trial, Work
+from mrijax._jax.trees import count, varying, write_row
 from mrijax._methods.tables import ButcherTable
 
 # On more entries than this, the zeros of a table cost more than a branch for each stage.

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mrijax._backend.trees import count, read_row, varying, write_row
 from mrijax._fast.arithmetic import Sum, combine
 from mrijax._fast.contract import FastTerm, ForcedProblem, Trial, Work
 from mrijax._fast.explicit import TableSolver
+from mrijax._jax.trees import count, read_row, varying, write_row
 from mrijax._linear.newton import StageSolver
 
 _SLIVER = 1e-9  # of the slow step

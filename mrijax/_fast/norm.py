@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.hoisting import Hoisted
+from mrijax._jax.hoisting import Hoisted
 
 # A sensitivity has higher derivatives than its solution, so at equal tolerances it would set the
 # steps of every gradient, and not only of those that need it.

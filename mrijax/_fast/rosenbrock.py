@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import count, varying, write_row
 from mrijax._fast.arithmetic import Sum, combine, horner
 from mrijax._fast.contract import ForcedProblem, Trial, Work
 from mrijax._fast.explicit import TableSolver
+from mrijax._jax.trees import count, varying, write_row
 from mrijax._methods.tables import RosenbrockTable
 
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import count, when_any
 from mrijax._fast.contract import FastTerm, ForcedProblem, Trial, Work
 from mrijax._fast.explicit import Explicit
 from mrijax._fast.stiffness import directional_derivative
+from mrijax._jax.trees import count, when_any
 from mrijax._methods.tables import ButcherTable
 
 _SAFETY = 0.88

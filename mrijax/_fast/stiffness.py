@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.trees import varying
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import FastTerm, ForcedProblem
+from mrijax._jax.trees import varying
 
 POWER_ITERATIONS = 4
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.trees import count, when_any
 from mrijax._fast.contract import ForcedProblem
 from mrijax._fast.stiffness import POWER_ITERATIONS, spectral_radius
+from mrijax._jax.trees import count, when_any
 
 LOW, HIGH, STIFF = range(3)
 _TRIAL, _SHORTEST_WAIT, _LONGEST_WAIT = 6, 10, 320  # attempts

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.trees import count, read_row, while_loop, write_row
+from mrijax._jax.trees import count, read_row, while_loop, write_row
 
 Map = Callable[[Array], Array]
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from mrijax._backend.hoisting import Hoisted
-from mrijax._backend.probes import has_transpose
+from mrijax._jax.hoisting import Hoisted
+from mrijax._jax.probes import has_transpose
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.gmres import Map, solve_accurately
 

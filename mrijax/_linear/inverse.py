@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.trees import count, varying
+from mrijax._jax.trees import count, varying
 
 _LARGEST_SPELLED_OUT = 8
 _LARGEST_REDUCTION = 4095  # XLA hands a larger one to a library, which ends the kernel.

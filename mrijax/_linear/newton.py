@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.limits import check_size
-from mrijax._backend.trees import count, when_any, while_loop
+from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.limits import check_size
+from mrijax._jax.trees import count, when_any, while_loop
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.gmres import Map, gmres
 from mrijax._linear.implicit import Stage, as_root

@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import count, read_row, select, when, when_any
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Work
+from mrijax._jax.trees import count, read_row, select, when, when_any
 from mrijax._loop import delays, jumps, nonnegative, rows
 from mrijax._loop.conclude import conclude
 from mrijax._loop.history import write_history

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import select
+from mrijax._jax.trees import select
 from mrijax._loop.grid import smallest_step
 from mrijax._loop.state import Problem, Solver, State
 from mrijax._loop.status import Status, first_that_holds, status_of

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import count, select
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import static
 from mrijax._fast.norm import Norm
 from mrijax._fast.step_size import is_below_spacing
+from mrijax._jax.trees import count, select
 from mrijax._loop.grid import spacing
 
 _FIRST_STEP = 1e-6  # of the slow step. Nothing is known of a condition yet, so growth is earned.

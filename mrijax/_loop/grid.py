@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.trees import count, read_row, while_loop
 from mrijax._fast.contract import Interval
+from mrijax._jax.trees import count, read_row, while_loop
 
 
 class TimeGrid(NamedTuple):

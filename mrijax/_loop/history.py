@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import read_row, write_row
+from mrijax._jax.trees import read_row, write_row
 from mrijax._loop.state import Problem, Solver, State
 from mrijax._methods.stacking import coverage
 from mrijax._slow.stages import Stages

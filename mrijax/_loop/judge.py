@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.partition import thaw
-from mrijax._backend.trees import read_row, select
 from mrijax._control import table_choice
 from mrijax._control.contract import Attempt, Proposal, as_numbers
 from mrijax._fast.contract import Fault, Work, fault_if
+from mrijax._jax.partition import thaw
+from mrijax._jax.trees import read_row, select
 from mrijax._loop import nonnegative
 from mrijax._loop.state import Problem, Solver, State
 from mrijax._slow.end_check import checked_error

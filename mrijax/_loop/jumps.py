@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import count, read_row, when
 from mrijax._fast.arithmetic import Sum
+from mrijax._jax.trees import count, read_row, when
 from mrijax._loop import delays, events, nonnegative, rows
 from mrijax._loop.grid import spacing
 from mrijax._loop.state import Problem, Records, Solver, State

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import read_row
+from mrijax._batching.member import loop_per_member
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.driver import has_many_rows
+from mrijax._jax.trees import read_row
 from mrijax._loop import events, rows
 from mrijax._loop.events import Events, EventSearch
 from mrijax._loop.grid import TimeGrid

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import write_row
+from mrijax._jax.trees import write_row
 
 
 def write(rows: Any, index: Array, row: Array, wanted: Array) -> Any:

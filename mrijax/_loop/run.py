@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.trees import count
+from mrijax._batching.member import loop_per_member
 from mrijax._fast.contract import Work
+from mrijax._jax.trees import count
 from mrijax._loop.advance import advance
 from mrijax._loop.start import first_records, start
 from mrijax._loop.state import Problem, Records, Solver, State

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.partition import thaw
-from mrijax._backend.trees import count, varying, write_row
 from mrijax._control.contract import as_numbers
 from mrijax._control.table_choice import TableChoice
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Work
+from mrijax._jax.partition import thaw
+from mrijax._jax.trees import count, varying, write_row
 from mrijax._loop import delays, events, jumps
 from mrijax._loop.history import blank_history
 from mrijax._loop.state import Move, Problem, Records, Solver, State

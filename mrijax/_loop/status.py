@@ -5,8 +5,8 @@ from enum import IntEnum
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import count
 from mrijax._fast.contract import Fault
+from mrijax._jax.trees import count
 
 
 class Status(IntEnum):

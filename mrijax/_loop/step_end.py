@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import read_row
+from mrijax._jax.trees import read_row
 from mrijax._loop.grid import smallest_step, spacing
 from mrijax._loop.state import Problem, Solver, State
 

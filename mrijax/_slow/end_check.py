@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.trees import varying, when_any
 from mrijax._fast.arithmetic import combine
 from mrijax._fast.stiffness import damper, rate_along
+from mrijax._jax.trees import varying, when_any
 from mrijax._methods.drift import SHIFT
 from mrijax._methods.stacking import stack_drift_errors, stack_null_rules
 from mrijax._slow.stepper import SlowTask, Stages, Stepper

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._backend.trees import count, read_row, select, when, write_row
 from mrijax._fast import driver
 from mrijax._fast.arithmetic import combine
 from mrijax._fast.contract import Fault, Work, fault_if
 from mrijax._fast.driver import FastTask
+from mrijax._jax.trees import count, read_row, select, when, write_row
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import LegArrays
 from mrijax._slow.forcing import forced_problem, state_after, whole_state

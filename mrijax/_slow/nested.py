@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from mrijax._backend.trees import count
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work
+from mrijax._jax.trees import count
 from mrijax._slow.end_check import checked_error
 from mrijax._slow.stages import SlowTask
 from mrijax._slow.stepper import Stepper

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.member import call_per_member
-from mrijax._backend.trees import count, read_row, varying, when, when_any, write_row
+from mrijax._batching.member import call_per_member
 from mrijax._fast import driver
 from mrijax._fast.contract import Fault, Work, fault_if
 from mrijax._fast.driver import FastControl, FastMethod
+from mrijax._jax.trees import count, read_row, varying, when, when_any, write_row
 from mrijax._linear.newton import StageSolver
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import LegArrays, stack_legs

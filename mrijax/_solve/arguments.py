@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.partition import freeze, freeze_user_data
 from mrijax._control.adaptive_fast import HTol
 from mrijax._control.contract import Traits
 from mrijax._fast.contract import FastSolver
+from mrijax._jax.partition import freeze, freeze_user_data
 from mrijax._linear.newton import Newton
 from mrijax._loop.status import Status, first_that_holds
 from mrijax._methods.catalogue import butcher_table, coupling_table, method_names

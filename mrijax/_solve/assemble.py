@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from mrijax._autodiff.solve import following_times, solve_differentiably
-from mrijax._backend.limits import check_size
-from mrijax._backend.partition import thaw
-from mrijax._backend.programs import cached_jit
-from mrijax._backend.trees import count, varying
 from mrijax._control.contract import Traits
+from mrijax._jax.limits import check_size
+from mrijax._jax.partition import thaw
+from mrijax._jax.programs import cached_jit
+from mrijax._jax.trees import count, varying
 from mrijax._loop import nonnegative
 from mrijax._loop.grid import TimeGrid, spacing
 from mrijax._loop.run import Outcome

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mrijax._backend.partition import freeze, is_number
-from mrijax._backend.tracing import is_known
 from mrijax._control.contract import Controller, check_numbers
+from mrijax._jax.partition import freeze, is_number
+from mrijax._jax.tracing import is_known
 
 _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 _LARGEST_COUNT = 10**9

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrijax._backend.tracing import is_transformed
+from mrijax._jax.tracing import is_transformed
 from mrijax._solve import report
 from mrijax._solve.solution import Solution
 

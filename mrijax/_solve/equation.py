@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._backend.checks import checkable
-from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.precision import full_precision
-from mrijax._backend.trees import count, varying
+from mrijax._batching.checks import checkable
+from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.precision import full_precision
+from mrijax._jax.trees import count, varying
 from mrijax._loop import nonnegative
 from mrijax._loop.events import Events
 from mrijax._solve.arguments import Arguments

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.partition import is_number
+from mrijax._jax.partition import is_number
 
 
 def precision_of(y0: Any, name: str = "y0") -> np.dtype:

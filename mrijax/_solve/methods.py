@@ -7,9 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.limits import check_size
-from mrijax._backend.probes import has_forward_derivative
 from mrijax._fast.contract import FastSolver, FastTerm
 from mrijax._fast.driver import FastMethod
 from mrijax._fast.explicit import Explicit
@@ -18,6 +15,9 @@ from mrijax._fast.implicit import Implicit
 from mrijax._fast.norm import Norm
 from mrijax._fast.rosenbrock import Rosenbrock
 from mrijax._fast.stabilised import Stabilised
+from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.limits import check_size
+from mrijax._jax.probes import has_forward_derivative
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.newton import StageSolver
 from mrijax._loop import nonnegative

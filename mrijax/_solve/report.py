@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrijax._backend.tracing import is_known
+from mrijax._jax.tracing import is_known
 from mrijax._loop.status import Status
 from mrijax._methods.catalogue import butcher_table, fast_method_names
 from mrijax._solve.advice import ADVICE

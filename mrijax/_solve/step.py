@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mrijax._backend.member import call_per_member
-from mrijax._backend.partition import thaw
-from mrijax._backend.programs import cached_jit
-from mrijax._backend.trees import count, varying
+from mrijax._batching.member import call_per_member
 from mrijax._control.contract import check_numbers
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Interval
+from mrijax._jax.partition import thaw
+from mrijax._jax.programs import cached_jit
+from mrijax._jax.trees import count, varying
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
 from mrijax._slow.stages import SlowTask

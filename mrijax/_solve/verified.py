@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._autodiff.solve import with_derivatives_of
-from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.member import loop_per_member
-from mrijax._backend.partition import thaw
-from mrijax._backend.programs import cached_jit
-from mrijax._backend.trees import count, select, varying
+from mrijax._batching.member import loop_per_member
 from mrijax._control.contract import Traits
+from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.partition import thaw
+from mrijax._jax.programs import cached_jit
+from mrijax._jax.trees import count, select, varying
 from mrijax._loop.status import Status
 from mrijax._solve import arguments
 from mrijax._solve.arguments import Arguments, Options

@@ -2,8 +2,8 @@
 
 from math import log2, prod
 
-from mrijax._backend.hoisting import Hoisted
-from mrijax._backend.jaxprs import Operation, Program, flatten
+from mrijax._ir.program import Operation, Program, flatten
+from mrijax._jax.hoisting import Hoisted
 from mrijax._structure.movement import MOVEMENTS
 
 _TRANSCENDENTAL = """

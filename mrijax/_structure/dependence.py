@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrijax._backend.hoisting import Hoisted
-from mrijax._backend.jaxprs import Operation, Program, Variable, concrete, flatten
+from mrijax._ir.program import Operation, Program, Variable, concrete, flatten
+from mrijax._jax.hoisting import Hoisted
 from mrijax._structure.elementwise import ELEMENTWISE, Parts, bilinear, elementwise
 from mrijax._structure.folding import Constant, fold
 from mrijax._structure.graph import JUMPS, NONLINEAR, NONZERO, TIME, Graph, flagged

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mrijax._backend.jaxprs import Operation
+from mrijax._ir.program import Operation
 from mrijax._structure.folding import COMPARISONS
 from mrijax._structure.graph import JUMPS, NONLINEAR, NONZERO, Graph, flagged
 

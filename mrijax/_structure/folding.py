@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrijax._backend.jaxprs import Operation
+from mrijax._ir.program import Operation
 
 
 class Constant(NamedTuple):

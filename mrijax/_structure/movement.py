@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from mrijax._backend.jaxprs import Operation
+from mrijax._ir.program import Operation
 
 Params = dict[str, Any]
 

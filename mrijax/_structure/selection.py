@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._backend.hoisting import Hoisted, hoist
-from mrijax._backend.jaxprs import Variable
+from mrijax._ir.program import Variable
+from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._structure.indexing import assemble, pick
 from mrijax._structure.slicing import sliced
 

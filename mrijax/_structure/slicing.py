@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._backend.hoisting import Hoisted
-from mrijax._backend.jaxprs import Operation, Variable, concrete
+from mrijax._ir.program import Operation, Variable, concrete
+from mrijax._jax.hoisting import Hoisted
 from mrijax._structure.dependence import Dependence, follow
 from mrijax._structure.elementwise import ELEMENTWISE
 from mrijax._structure.graph import node, reachable

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from mrijax._backend.hoisting import hoist
-from mrijax._backend.jaxprs import is_traced
+from mrijax._ir.program import is_traced
+from mrijax._jax.hoisting import hoist
 from mrijax._structure.analysis import analyse, cost
 from mrijax._structure.selection import Selection, restrict
 

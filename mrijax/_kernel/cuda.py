@@ -1,0 +1,114 @@
+"""A kernel for an NVIDIA GPU: one launch, with a member in each thread."""
+
+import os
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from math import prod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.mlir import ir
+
+from mrijax._kernel import ffi, host
+from mrijax._kernel.batch import translate
+from mrijax._kernel.emit import Emitter
+from mrijax._kernel.instructions import Unsupported
+from mrijax._kernel.lanes import Lanes, Routine
+
+# A block is one warp, which spreads a small batch over the most multiprocessors. Its threads
+# interleave their working memory, so that they read it together.
+THREADS = 32
+_MOST_BUFFERS = 512  # A launch has 4 kB for its parameters.
+_TRIPLE, _OLDEST_DEVICE = "nvptx64-nvidia-cuda", "sm_70"
+
+
+class Launch(NamedTuple):
+    """A module whose `@kernel` takes the operands with these numbers, and then the workspace."""
+
+    text: str
+    operands: list[int]
+    blocks: int
+    workspace: int  # bytes
+
+
+def _library(name: str, dtype: np.dtype, arity: int, lanes: int) -> Routine:
+    return Routine(f"__nv_{name}{'f' if dtype.itemsize == 4 else ''}", 1)
+
+
+def prepare(program: Any, loop: Any, axes: Any) -> Launch:
+    """The member primitive as LLVM IR for a GPU."""
+    members = prod(axis.size for axis in axes)
+    function = Emitter(translate(program, loop, axes), Lanes(1, THREADS, _library)).function()
+    count, blocks = len(function.operands), -(-members // THREADS)
+    if count >= _MOST_BUFFERS:
+        raise Unsupported(f"{count} arguments and results")
+    entry = f"""
+define ptx_kernel void @kernel({ffi.pointers(count + 1)}) nounwind {{
+  %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+  %lane = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+  %first = mul i32 %block, {THREADS}
+  %slot = add i32 %first, %lane
+  %real = icmp slt i32 %slot, {members}
+  br i1 %real, label %run, label %done
+run:
+  %workspace = getelementptr [{function.workspace} x i8], ptr %p{count}, i32 %block
+  call void @member({ffi.pointers(count)}, ptr %workspace, i32 %lane, i32 %slot)
+  br label %done
+done:
+  ret void
+}}"""
+    return Launch(function.text + entry, function.operands, blocks, blocks * function.workspace)
+
+
+def _toolkits() -> Iterator[Path]:
+    packages = find_spec("nvidia")
+    for folder in (packages and packages.submodule_search_locations) or ():
+        yield from sorted(Path(folder).iterdir())
+    for variable in ("CUDA_ROOT", "CUDA_HOME"):
+        if variable in os.environ:
+            yield Path(os.environ[variable])
+    yield Path("/usr/local/cuda")
+
+
+def toolkit_file(name: str) -> Path | None:
+    """A file of the CUDA toolkit, from pip's packages or from the system."""
+    return next((root / name for root in _toolkits() if (root / name).exists()), None)
+
+
+def assemble(text: str) -> str:
+    """The module as PTX, with NVIDIA's maths functions linked in."""
+    binding, maths = host.llvm(), toolkit_file("nvvm/libdevice/libdevice.10.bc")
+    if maths is None:
+        raise Unsupported("a system without CUDA's libdevice; install `mrijax[cuda]`")
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    machine = binding.Target.from_triple(_TRIPLE).create_target_machine(_OLDEST_DEVICE)
+    with binding.create_context() as context, binding.parse_assembly(text, context) as module:
+        library = binding.parse_bitcode(maths.read_bytes(), context)
+        for one in (module, library):
+            one.triple, one.data_layout = _TRIPLE, str(machine.target_data)
+        module.verify()
+        module.link_in(library)
+        for function in module.functions:
+            if function.name != "kernel" and not function.is_declaration:
+                function.linkage = "internal"
+        options = binding.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = False
+        passes = binding.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
+        return machine.emit_assembly(module)
+
+
+def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:
+    """Lower the member primitive to a launch of its kernel, or raise `Unsupported`."""
+    launch = prepare(program, loop, axes)
+    settings = (
+        f'{{name = "kernel", kernel_type = "ptx", shared_mem_bytes = 0, '
+        f"grid_x = {launch.blocks}, grid_y = 1, grid_z = 1, "
+        f"block_x = {THREADS}, block_y = 1, block_z = 1, "
+        f"kernel_data = {ir.StringAttr.get(assemble(launch.text))}}}"
+    )
+    rule = jax.ffi.ffi_lowering("__gpu$xla.gpu.ptx", api_version=1, backend_config=settings)
+    return ffi.call(context, operands, launch.operands, launch.workspace, rule)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._kernel import host, ordering
+from mrijax._kernel.targets import host, ordering
 from mrijax.problems import kpr
 from tests.equations import blow_up, linear, rotation
 

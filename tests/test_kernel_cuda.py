@@ -10,7 +10,7 @@ import pytest
 import mrijax
 from experiments.gpu_report import compiler, thunks
 from experiments.gpu_report.trips import Labeller, count_trips
-from mrijax._kernel import cpu, cuda, ffi, host
+from mrijax._kernel.targets import cpu, cuda, ffi, host
 from mrijax.problems import kpr
 
 pytest.importorskip("llvmlite")

@@ -11,7 +11,7 @@ from jax import lax
 from mrijax._batching import layouts
 from mrijax._batching.member import call_per_member
 from mrijax._jax.trees import read_row, when_any, write_row
-from mrijax._kernel import cpu, host
+from mrijax._kernel.targets import cpu, host
 
 pytest.importorskip("llvmlite")
 

@@ -26,9 +26,9 @@ from mrijax._batching.layouts import Kernel, Lockstep, Loop, Program
 from mrijax._batching.unrolling import straighten
 from mrijax._jax.hoisting import equations
 from mrijax._jax.plain import is_plain_xla, plain_xla
-from mrijax._kernel import cpu, cuda
 from mrijax._kernel.choice import LARGE_MATRIX, suits_a_kernel
-from mrijax._kernel.instructions import Unsupported
+from mrijax._kernel.targets import cpu, cuda
+from mrijax._kernel.unsupported import Unsupported
 
 GROUP_SIZE = 64
 

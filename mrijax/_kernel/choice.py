@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from mrijax._kernel import host
-from mrijax._kernel.instructions import LIBRARY, Unsupported
+from mrijax._kernel.graph.instructions import LIBRARY
+from mrijax._kernel.targets import host
+from mrijax._kernel.unsupported import Unsupported
 
 # Up to this many entries, members share the vectors. A larger member fills them by itself.
 _LARGEST_SMALL = 256

@@ -6,7 +6,9 @@ from math import prod
 from operator import gt, lt
 from typing import Any
 
-from mrijax._kernel.arrays import (
+from mrijax._kernel.graph.instructions import INDEX
+from mrijax._kernel.graph.nodes import Graph, Index, Scalar
+from mrijax._kernel.rules.arrays import (
     Array,
     Registers,
     Stored,
@@ -14,7 +16,7 @@ from mrijax._kernel.arrays import (
     in_registers,
     settled,
 )
-from mrijax._kernel.elementwise import (
+from mrijax._kernel.rules.elementwise import (
     Complex,
     Value,
     constant,
@@ -24,10 +26,8 @@ from mrijax._kernel.elementwise import (
     total_order,
     where,
 )
-from mrijax._kernel.graph import Graph, Index, Scalar
-from mrijax._kernel.instructions import INDEX, Unsupported
-from mrijax._kernel.moves import reshape
-from mrijax._kernel.positions import (
+from mrijax._kernel.rules.moves import reshape
+from mrijax._kernel.rules.positions import (
     FEW_ROWS,
     SMALL,
     Position,
@@ -36,6 +36,7 @@ from mrijax._kernel.positions import (
     replaced,
     unravel,
 )
+from mrijax._kernel.unsupported import Unsupported
 
 _MOST_UNROLLED = 512  # terms, over all entries of a result
 _LONGEST_SORT = 128

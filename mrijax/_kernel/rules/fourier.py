@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jax.lax import FftType
 
-from mrijax._kernel import moves
-from mrijax._kernel.arrays import Array, Stored, build, copied, from_numpy
-from mrijax._kernel.elementwise import Complex, constant, convert, real_type
-from mrijax._kernel.instructions import Unsupported
-from mrijax._kernel.positions import Position, for_vectors
+from mrijax._kernel.rules import moves
+from mrijax._kernel.rules.arrays import Array, Stored, build, copied, from_numpy
+from mrijax._kernel.rules.elementwise import Complex, constant, convert, real_type
+from mrijax._kernel.rules.positions import Position, for_vectors
+from mrijax._kernel.unsupported import Unsupported
 
 _LARGEST_RADIX = 16
 

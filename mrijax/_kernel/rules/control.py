@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from mrijax._kernel.arrays import (
+from mrijax._kernel.graph.nodes import Loop, Scalar
+from mrijax._kernel.rules.arrays import (
     Array,
     Registers,
     Scope,
@@ -10,10 +11,9 @@ from mrijax._kernel.arrays import (
     copied,
     in_registers,
 )
-from mrijax._kernel.elementwise import scalars, take
-from mrijax._kernel.graph import Loop, Scalar
-from mrijax._kernel.moves import zeros
-from mrijax._kernel.positions import SMALL
+from mrijax._kernel.rules.elementwise import scalars, take
+from mrijax._kernel.rules.moves import zeros
+from mrijax._kernel.rules.positions import SMALL
 
 Arrays = list[Array]
 

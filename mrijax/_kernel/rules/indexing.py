@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from mrijax._kernel.arrays import Array, Registers, Scope, Stored, build, copied, settled
-from mrijax._kernel.elementwise import Value, constant, convert, operation, where
-from mrijax._kernel.graph import Index, Scalar
-from mrijax._kernel.instructions import BOOL, INDEX, Unsupported
-from mrijax._kernel.moves import clipped, window
-from mrijax._kernel.positions import (
+from mrijax._kernel.graph.instructions import BOOL, INDEX
+from mrijax._kernel.graph.nodes import Index, Scalar
+from mrijax._kernel.rules.arrays import Array, Registers, Scope, Stored, build, copied, settled
+from mrijax._kernel.rules.elementwise import Value, constant, convert, operation, where
+from mrijax._kernel.rules.moves import clipped, window
+from mrijax._kernel.rules.positions import (
     FEW_ROWS,
     SMALL,
     Position,
@@ -21,6 +21,7 @@ from mrijax._kernel.positions import (
     for_each,
     shifted,
 )
+from mrijax._kernel.unsupported import Unsupported
 
 
 def _start(x: Scalar, last: int) -> tuple[Index, Scalar]:

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from mrijax._kernel.elementwise import Value, constant, real_type, scalars, take, where
-from mrijax._kernel.graph import Buffer, Graph, Index, Scalar
-from mrijax._kernel.positions import (
+from mrijax._kernel.graph.nodes import Buffer, Graph, Index, Scalar
+from mrijax._kernel.rules.elementwise import Value, constant, real_type, scalars, take, where
+from mrijax._kernel.rules.positions import (
     FEW_ROWS,
     SMALL,
     Position,

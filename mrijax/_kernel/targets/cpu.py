@@ -11,13 +11,14 @@ import jax
 from jax.core import ShapedArray
 from jax.interpreters import mlir
 
-from mrijax._kernel import ffi, host, ordering
-from mrijax._kernel.batch import translate
-from mrijax._kernel.choice import across_members
-from mrijax._kernel.emit import Emitter
-from mrijax._kernel.instructions import INDEX, Unsupported
-from mrijax._kernel.lanes import Lanes
-from mrijax._kernel.ramps import RampEmitter
+from mrijax._kernel.choice import across_members, suits_a_kernel
+from mrijax._kernel.graph.instructions import INDEX
+from mrijax._kernel.llvm.emit import Emitter
+from mrijax._kernel.llvm.lanes import Lanes
+from mrijax._kernel.llvm.ramps import RampEmitter
+from mrijax._kernel.rules.batch import translate
+from mrijax._kernel.targets import ffi, host, ordering
+from mrijax._kernel.unsupported import Unsupported
 
 _LARGEST_WORKSPACE = 2**30  # bytes
 
@@ -50,6 +51,18 @@ group:
 done:
   ret void
 }}"""
+
+
+def obstacle(program: Any, loop: Any, axes: Any) -> Unsupported | None:
+    """Why the member primitive would not become a kernel by default. Nothing is compiled or run."""
+    try:
+        host.machine()
+        if not program.effects and not suits_a_kernel(program.jaxpr, repeated=loop is not None):
+            raise Unsupported("arrays so large that XLA is faster")
+        translate(program, loop, axes)
+    except Unsupported as refusal:
+        return refusal
+    return None
 
 
 def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mrijax._kernel import flow
-from mrijax._kernel.arrays import Array, Stored, in_registers
-from mrijax._kernel.elementwise import real_type
-from mrijax._kernel.graph import Buffer, Graph, Index
-from mrijax._kernel.instructions import INDEX, Unsupported
-from mrijax._kernel.positions import SMALL
-from mrijax._kernel.translate import Translator
+from mrijax._kernel.graph.instructions import INDEX
+from mrijax._kernel.graph.nodes import Buffer, Graph, Index
+from mrijax._kernel.rules import flow
+from mrijax._kernel.rules.arrays import Array, Stored, in_registers
+from mrijax._kernel.rules.elementwise import real_type
+from mrijax._kernel.rules.positions import SMALL
+from mrijax._kernel.rules.translate import Translator
+from mrijax._kernel.unsupported import Unsupported
 
 _MOST_ENTRIES = 2**31 - 1  # Indices have 32 bits.
 

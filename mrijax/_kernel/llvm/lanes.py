@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrijax._kernel.instructions import BOOL, TYPES
+from mrijax._kernel.graph.instructions import BOOL, TYPES
 
 _PURE = "nounwind willreturn memory(none)"
 

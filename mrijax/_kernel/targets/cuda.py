@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax.extend.mlir import ir
 
-from mrijax._kernel import ffi, host
-from mrijax._kernel.batch import translate
-from mrijax._kernel.emit import Emitter
-from mrijax._kernel.instructions import Unsupported
-from mrijax._kernel.lanes import Lanes, Routine
+from mrijax._kernel.llvm.emit import Emitter
+from mrijax._kernel.llvm.lanes import Lanes, Routine
+from mrijax._kernel.rules.batch import translate
+from mrijax._kernel.targets import ffi, host
+from mrijax._kernel.unsupported import Unsupported
 
 # A block is one warp, which spreads a small batch over the most multiprocessors. Its threads
 # interleave their working memory, so that they read it together.

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
-from mrijax._kernel.graph import Block, Graph, Loop, Node
+from mrijax._kernel.graph.nodes import Block, Graph, Loop, Node
 
 
 def loops_around(block: Block) -> Iterator[Loop]:

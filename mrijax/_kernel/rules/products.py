@@ -6,12 +6,12 @@ from math import prod
 from operator import add
 from typing import Any
 
-from mrijax._kernel import reductions
-from mrijax._kernel.arrays import Array, Stored, copied, settled
-from mrijax._kernel.elementwise import Value, convert
-from mrijax._kernel.graph import Index
-from mrijax._kernel.moves import transpose, zeros
-from mrijax._kernel.positions import SMALL, Position, for_all, in_a_loop, unravel
+from mrijax._kernel.graph.nodes import Index
+from mrijax._kernel.rules import reductions
+from mrijax._kernel.rules.arrays import Array, Stored, copied, settled
+from mrijax._kernel.rules.elementwise import Value, convert
+from mrijax._kernel.rules.moves import transpose, zeros
+from mrijax._kernel.rules.positions import SMALL, Position, for_all, in_a_loop, unravel
 
 _ROWS = 4  # Their factors, or their sums, fill half of the registers.
 

@@ -10,14 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mrijax._kernel.instructions import (
-    BOOL,
-    COMPARISONS,
-    INDEX,
-    INSTRUCTIONS,
-    LIBRARY,
-    Unsupported,
-)
+from mrijax._kernel.graph.instructions import BOOL, COMPARISONS, INDEX, INSTRUCTIONS, LIBRARY
+from mrijax._kernel.unsupported import Unsupported
 
 # LLVM's time grows faster than the program, and beyond this XLA compiles much sooner.
 _MOST_OPERATIONS = 150_000

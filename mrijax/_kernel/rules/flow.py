@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 from jax.extend.core import Literal
 
-from mrijax._kernel import control, moves
-from mrijax._kernel.arrays import (
+from mrijax._kernel.graph.instructions import BOOL, INDEX
+from mrijax._kernel.graph.nodes import Index, Scalar
+from mrijax._kernel.rules import control, moves
+from mrijax._kernel.rules.arrays import (
     Array,
     Registers,
     Stored,
     in_registers,
 )
-from mrijax._kernel.control import Arrays
-from mrijax._kernel.graph import Index, Scalar
-from mrijax._kernel.instructions import BOOL, INDEX, Unsupported
-from mrijax._kernel.positions import FEW_ROWS, SMALL
+from mrijax._kernel.rules.control import Arrays
+from mrijax._kernel.rules.positions import FEW_ROWS, SMALL
+from mrijax._kernel.unsupported import Unsupported
 
 if TYPE_CHECKING:
-    from mrijax._kernel.translate import Translator
+    from mrijax._kernel.rules.translate import Translator
 
 _MOST_TURNS, _MOST_UNROLLED = 16, 3000  # A scan is unrolled up to so many scalar operations.
 

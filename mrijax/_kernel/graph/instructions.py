@@ -6,11 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-
-class Unsupported(Exception):
-    """The program holds something that a kernel does not take. The message names it."""
-
-
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 TYPES: dict[np.dtype, str] = {
     BOOL: "i1",

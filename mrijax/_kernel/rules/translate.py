@@ -11,8 +11,10 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from mrijax._kernel import elementwise, flow, fourier, indexing, moves, products, reductions
-from mrijax._kernel.arrays import (
+from mrijax._kernel.graph.instructions import TYPES
+from mrijax._kernel.graph.nodes import Graph, Index
+from mrijax._kernel.rules import elementwise, flow, fourier, indexing, moves, products, reductions
+from mrijax._kernel.rules.arrays import (
     Array,
     Joined,
     Registers,
@@ -23,12 +25,11 @@ from mrijax._kernel.arrays import (
     from_numpy,
     settled,
 )
-from mrijax._kernel.control import Arrays
-from mrijax._kernel.elementwise import Value, real_type
-from mrijax._kernel.graph import Graph, Index
-from mrijax._kernel.instructions import TYPES, Unsupported
-from mrijax._kernel.positions import SMALL, Position
-from mrijax._kernel.repeats import IDENTITIES, without_repeats
+from mrijax._kernel.rules.control import Arrays
+from mrijax._kernel.rules.elementwise import Value, real_type
+from mrijax._kernel.rules.positions import SMALL, Position
+from mrijax._kernel.rules.repeats import IDENTITIES, without_repeats
+from mrijax._kernel.unsupported import Unsupported
 
 _LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
 _RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
@@ -130,7 +131,12 @@ class Translator:
         write(jaxpr.invars, operands)
         with self.scope.keeping(known.values()):
             for equation in usage.equations:
-                write(equation.outvars, self._apply(equation, [*map(read, equation.invars)]))
+                try:
+                    results = self._apply(equation, [*map(read, equation.invars)])
+                except Unsupported as refusal:
+                    refusal.equations.append(equation)
+                    raise
+                write(equation.outvars, results)
         return [*map(read, usage.results)]
 
     def _apply(self, equation: JaxprEqn, operands: Arrays) -> Arrays:

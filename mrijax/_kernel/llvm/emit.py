@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrijax._kernel import analysis
-from mrijax._kernel.graph import Block, Buffer, Graph, Loop, Scalar
-from mrijax._kernel.instructions import (
+from mrijax._kernel.graph import analysis
+from mrijax._kernel.graph.instructions import (
     BOOL,
     INDEX,
     INSTRUCTIONS,
@@ -20,8 +19,9 @@ from mrijax._kernel.instructions import (
     TYPES,
     conversion,
 )
-from mrijax._kernel.lanes import Lanes, stored_type
-from mrijax._kernel.workspace import ALIGNMENT, lay_out
+from mrijax._kernel.graph.nodes import Block, Buffer, Graph, Loop, Scalar
+from mrijax._kernel.llvm.lanes import Lanes, stored_type
+from mrijax._kernel.llvm.workspace import ALIGNMENT, lay_out
 
 
 class Function(NamedTuple):

@@ -5,8 +5,8 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from mrijax._kernel.elementwise import minimum
-from mrijax._kernel.graph import Graph, Index, Scalar
+from mrijax._kernel.graph.nodes import Graph, Index, Scalar
+from mrijax._kernel.rules.elementwise import minimum
 
 SMALL = 64  # entries
 FEW_ROWS = 8  # Among more, memory finds a row sooner than a chain of selections does.

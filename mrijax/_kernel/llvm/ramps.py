@@ -8,11 +8,11 @@ from collections import defaultdict
 from copy import copy
 from typing import Any
 
-from mrijax._kernel import analysis
-from mrijax._kernel.emit import Emitter
-from mrijax._kernel.graph import Buffer, Graph, Loop, Scalar
-from mrijax._kernel.instructions import BOOL, INDEX
-from mrijax._kernel.lanes import listed, stored_type
+from mrijax._kernel.graph import analysis
+from mrijax._kernel.graph.instructions import BOOL, INDEX
+from mrijax._kernel.graph.nodes import Buffer, Graph, Loop, Scalar
+from mrijax._kernel.llvm.emit import Emitter
+from mrijax._kernel.llvm.lanes import listed, stored_type
 
 _LONGEST_STEP = 4  # Up to this, it pays to read the entries in between too.
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Container
 from itertools import count
 from typing import Any
 
-from mrijax._kernel.analysis import loops_around
-from mrijax._kernel.graph import Block, Buffer, Graph
+from mrijax._kernel.graph.analysis import loops_around
+from mrijax._kernel.graph.nodes import Block, Buffer, Graph
 
 ALIGNMENT = 64
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrijax._kernel.instructions import Unsupported
-from mrijax._kernel.lanes import Routine
+from mrijax._kernel.llvm.lanes import Routine
+from mrijax._kernel.unsupported import Unsupported
 
 _OLDEST_LLVM = 20
 _lock = threading.Lock()

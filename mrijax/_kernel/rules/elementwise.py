@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mrijax._kernel.graph import Graph, Scalar
-from mrijax._kernel.instructions import BOOL, LIBRARY, Unsupported
+from mrijax._kernel.graph.instructions import BOOL, LIBRARY
+from mrijax._kernel.graph.nodes import Graph, Scalar
+from mrijax._kernel.unsupported import Unsupported
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mrijax._kernel.arrays import (
+from mrijax._kernel.graph.nodes import Index, Scalar
+from mrijax._kernel.rules.arrays import (
     Array,
     Joined,
     Registers,
@@ -20,7 +21,7 @@ from mrijax._kernel.arrays import (
     copied,
     settled,
 )
-from mrijax._kernel.elementwise import (
+from mrijax._kernel.rules.elementwise import (
     Value,
     constant,
     convert,
@@ -28,8 +29,7 @@ from mrijax._kernel.elementwise import (
     minimum,
     where,
 )
-from mrijax._kernel.graph import Index, Scalar
-from mrijax._kernel.positions import (
+from mrijax._kernel.rules.positions import (
     FEW_ROWS,
     SMALL,
     Position,

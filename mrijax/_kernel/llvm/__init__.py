@@ -1,0 +1,1 @@
+"""Write a graph as the text of LLVM functions."""

@@ -1,0 +1,1 @@
+"""What each JAX primitive does, written as operations of a graph."""

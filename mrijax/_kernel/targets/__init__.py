@@ -1,0 +1,1 @@
+"""Compile a kernel for a CPU or a GPU, and hand it to XLA."""

@@ -20,3 +20,6 @@ Flag: TypeAlias = Array
 Count: TypeAlias = Array
 # A traced function of (t, y). It is also a pytree, whose leaves are the values that it closes over.
 Term: TypeAlias = Callable[[Time, Vector], Vector]
+
+# The parameters of a JAX primitive, whose types JAX leaves to each primitive.
+Params: TypeAlias = Mapping[str, Any]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from mrijax._ir.cost import cost
 from mrijax._jax.hoisting import Hoisted
-from mrijax._structure.cost import cost
 from mrijax._structure.dependence import follow
 from mrijax._structure.graph import JUMPS, NONLINEAR, TIME, components, node, reachable
 

@@ -223,7 +223,7 @@ class _Interpreter:
         return sums.reshape(batch, rows, columns)
 
     def _cond(self, operation: Operation, inputs: list[Value]) -> list[Value]:
-        (index, *operands), branches = inputs, operation.bodies()
+        (index, *operands), branches = inputs, operation.bodies
         if index.known is not None:
             return self._call(branches[int(np.clip(index.known, 0, len(branches) - 1))], operands)
         results = []
@@ -235,7 +235,7 @@ class _Interpreter:
 
     def _custom_jvp(self, operation: Operation, inputs: list[Value]) -> list[Value] | None:
         """The results depend on all that the function reads, and on all that its rule reads."""
-        results = self._call(operation.bodies()[0], inputs)
+        results = self._call(operation.bodies[0], inputs)
         if self.in_derivative:  # A rule often calls its own function, for the value.
             return results
         try:
@@ -255,4 +255,4 @@ class _Interpreter:
 
     def _custom_vjp(self, operation: Operation, inputs: list[Value]) -> list[Value]:
         """The rule may read anything. The function is followed only to learn if it jumps."""
-        return self._opaque(operation, inputs + self._call(operation.bodies()[0], inputs))
+        return self._opaque(operation, inputs + self._call(operation.bodies[0], inputs))

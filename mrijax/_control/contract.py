@@ -1,14 +1,19 @@
 """What the loop and a controller say to each other."""
 
+from collections.abc import Sequence
 from dataclasses import field
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from mrijax._jax.tracing import is_known
+
+ControllerState = TypeVar("ControllerState")
+Default = TypeVar("Default")
 
 
 class Proposal(NamedTuple):
@@ -20,9 +25,9 @@ class Proposal(NamedTuple):
         fast_tolerance: For adaptive fast steps, their tolerance as a fraction of the slow one.
     """
 
-    step: Any
-    ratio: Any = None
-    fast_tolerance: Any = None
+    step: ArrayLike
+    ratio: ArrayLike | None = None
+    fast_tolerance: ArrayLike | None = None
 
 
 class Attempt(NamedTuple):
@@ -39,8 +44,8 @@ class Attempt(NamedTuple):
     """
 
     step: Array
-    ratio: Any
-    fast_tolerance: Any
+    ratio: Array | None
+    fast_tolerance: Array | None
     slow_error: Array
     fast_error: Array
     slow_order: int
@@ -48,7 +53,7 @@ class Attempt(NamedTuple):
 
 
 @runtime_checkable
-class Controller(Protocol):
+class Controller(Protocol[ControllerState]):
     """Any pytree with `init` and `update` is a controller; a `NamedTuple` will do.
 
     Its leaves are traced, so they can be swept with `vmap`. An attempt that gives no finite result
@@ -56,61 +61,80 @@ class Controller(Protocol):
     have the static attributes `fast_error`, `adaptive`, `max_rejections` and `even_steps`.
     """
 
-    def init(self, first_step: Array) -> tuple[Proposal, Any]:
+    def init(self, first_step: Array) -> tuple[Proposal, ControllerState]:
         """The first proposal, and the controller's state: any pytree of arrays."""
 
-    def update(self, state: Any, attempt: Attempt) -> tuple[Array, Proposal, Any]:
+    def update(
+        self, state: ControllerState, attempt: Attempt
+    ) -> tuple[Array, Proposal, ControllerState]:
         """Whether to accept the attempt, the next proposal, and the new state."""
 
 
 class Traits(NamedTuple):
-    """The optional attributes of a controller, with their defaults."""
+    """The optional attributes of a controller, with their defaults.
+
+    Attributes:
+        fast_error: The name of the strategy that estimates the fast error of a slow step.
+        adaptive: Whether the controller needs an error estimate, and may try a step again.
+        max_rejections: How many rejections in a row end the solve. Cuts of a third or more take
+            any step to the spacing of floats in fewer than 100.
+        even_steps: Whether to divide the way to a stop equally, instead of cutting the last step.
+    """
 
     fast_error: str = "LASA-sum"
-    adaptive: bool = True  # needs an embedding, and may try a step again
-    max_rejections: int = 100  # in a row
-    even_steps: bool = False  # divide the way to a stop equally, instead of cutting the last step
+    adaptive: bool = True
+    max_rejections: int = 100
+    even_steps: bool = False
 
     @staticmethod
     def of(controller: Controller) -> "Traits":
         """Read them off a controller."""
-        return Traits._make(getattr(controller, *item) for item in Traits._field_defaults.items())
+        given = {
+            name: getattr(controller, name) for name in Traits._fields if hasattr(controller, name)
+        }
+        return Traits(**given)
 
 
-def static(default: Any) -> Any:
+def static(default: Default) -> Default:
     """A dataclass field that is structure, not a traced number."""
     return field(default=default, metadata={"static": True})
 
 
 def check_numbers(
-    name: str, value: ArrayLike | Any, shape: tuple[int, ...] = (), above: float = -np.inf
+    name: str,
+    value: ArrayLike | Sequence[ArrayLike],
+    shape: tuple[int, ...] = (),
+    above: float = -np.inf,
 ) -> None:
     """Raise unless the value has this shape and, where it is known, is finite and above a bound."""
-    traced = not is_known(value)
-    found = jax.numpy.asarray(value).shape if traced else np.shape(value)
-    if found != shape:
-        wanted = f"{shape[0]} numbers" if shape else "a scalar"
+    numbers = np.asarray(value) if is_known(value) else jnp.asarray(value)
+    if numbers.shape != shape:
+        expected = f"{shape[0]} numbers" if shape else "a scalar"
         raise ValueError(
-            f"`{name}` must be {wanted}, but has shape {found}. "
+            f"`{name}` must be {expected}, but has shape {numbers.shape}. "
             "To sweep it, use `jax.vmap` or `mrijax.ensemble`."
         )
-    if not traced and not np.all((np.asarray(value) > above) & np.isfinite(value)):
+    if is_known(value) and not np.all((numbers > above) & np.isfinite(numbers)):
         bound = f" and above {above}" if above > -np.inf else ""
         raise ValueError(f"`{name}` must be finite{bound}, but is {value}.")
 
 
-def as_numbers(proposal: Proposal, dtype: Any) -> Proposal:
+def as_numbers(proposal: Proposal, dtype: DTypeLike) -> Proposal:
     """A controller's proposal, checked, in the precision of the solve."""
-    if not isinstance(proposal, Proposal) or (proposal.ratio is None) == (
-        proposal.fast_tolerance is None
-    ):
+    if not _sizes_fast_steps_once(proposal):
         raise TypeError(
             "`controller` must return a mrijax.Proposal with one of `ratio` and `fast_tolerance`, "
             f"but returned {proposal}."
         )
-    if any(jax.numpy.ndim(size) for size in jax.tree.leaves(proposal)):
+    if any(jnp.ndim(size) for size in jax.tree.leaves(proposal)):
         raise ValueError(
             f"`controller` must propose scalars, but proposed {proposal}. "
             "To sweep its numbers, use `jax.vmap` or `mrijax.ensemble`."
         )
-    return jax.tree.map(lambda size: jax.numpy.asarray(size).astype(dtype), proposal)
+    return jax.tree.map(lambda size: jnp.asarray(size).astype(dtype), proposal)
+
+
+def _sizes_fast_steps_once(proposal: object) -> bool:
+    if not isinstance(proposal, Proposal):
+        return False
+    return (proposal.ratio is None) != (proposal.fast_tolerance is None)

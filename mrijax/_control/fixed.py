@@ -1,11 +1,12 @@
 """No control at all."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
+from jax.typing import ArrayLike
 
 from mrijax._control.contract import Attempt, Proposal, check_numbers
 
@@ -23,8 +24,8 @@ class FixedStep:
         ratio: M, for fast sub-cycles of size H / M.
     """
 
-    step: Any
-    ratio: Any
+    step: ArrayLike
+    ratio: ArrayLike
     adaptive: ClassVar[bool] = False
 
     def _check(self) -> None:
@@ -33,8 +34,8 @@ class FixedStep:
 
     def init(self, first_step: Array) -> tuple[Proposal, None]:
         """The one proposal, and no state."""
-        return Proposal(self.step, self.ratio), None
+        return Proposal(self.step, ratio=self.ratio), None
 
     def update(self, state: None, attempt: Attempt) -> tuple[Array, Proposal, None]:
         """Accept, and propose the same again."""
-        return jnp.array(True), Proposal(self.step, self.ratio), None
+        return jnp.array(True), Proposal(self.step, ratio=self.ratio), None

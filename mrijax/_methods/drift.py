@@ -4,6 +4,8 @@ Most tables force the fast problem with a broken line that has only the first mo
 The rest is harmless until the fast term acts within a step. On y' = (z / H) y + g(t) it then leaves
 an error E(z) H (g(H) - g(0)), which is 2% of that product for ERK45a at z = 3i. An embedding that
 differs in the last leg alone makes the very same error.
+
+Here E(z) is fitted by a rational function that the solver can apply with one factorisation.
 """
 
 from typing import NamedTuple
@@ -15,9 +17,16 @@ from scipy.special import factorial
 from mrijax._methods.legs import IMPLICIT, list_legs
 from mrijax._methods.tables import CouplingTable
 
+# The fit peaks near |z| = 1 / SHIFT. The true errors peak where the fast term turns about once in a
+# step, at |z| = 2 pi.
 SHIFT = 1 / 6
-_SAMPLES = np.array([1j, 3j, -1, -3, -10, -30])  # of z
-_SEEN = 0.2  # An embedding that shows this share of the error needs no help.
+# The values of z at which to fit: from modes that turn a little in a step to stiff ones.
+_SAMPLES = np.array([1j, 3j, -1, -3, -10, -30])
+# An embedding that shows this share of the error at every sample needs no help: a step that it
+# accepts is then wrong by five tolerances at most.
+_SEEN = 0.2
+_ROUNDING = 1e-10  # An error below this comes from the last digits of the coefficients.
+_SMALL_Z = 0.1j  # Halving z from here shows the power of z with which the error starts.
 
 
 class DriftError(NamedTuple):
@@ -27,29 +36,43 @@ class DriftError(NamedTuple):
     power: int
 
 
+class _StepError(NamedTuple):
+    true: float
+    estimated: float  # by the embedding
+
+
 def _response(forcing: np.ndarray, z: complex, length: float) -> complex:
     """v(length), where v' = z v + a polynomial and v(0) = 0."""
     matrix = np.eye(len(forcing) + 1, k=1, dtype=complex)
     matrix[0, 0] = z
-    return expm(length * matrix)[0, 1:] @ (forcing * factorial(np.arange(len(forcing))))
+    derivatives = forcing * factorial(np.arange(len(forcing)))
+    return expm(length * matrix)[0, 1:] @ derivatives
 
 
-def _errors(table: CouplingTable, part: int, z: complex) -> tuple[float, float]:
-    """Of one step on y' = z y + t from zero: the true error, and the embedding's estimate."""
-    stage = embedded = 0j
+def _step_error(table: CouplingTable, part: int, z: complex) -> _StepError:
+    """The error of one step of length 1 on y' = z y + t from zero. The slopes are then `c`."""
+    stage = 0j
+    embedded = 0j
     for leg in list_legs(table, embedding=True):
-        length, first = leg.end - leg.start, 0 if leg.restarts else stage
-        end = np.exp(z * length) * first + _response(leg.forcing[:, part] @ table.c, z, length)
-        end += leg.correction[part] @ table.c + (part == IMPLICIT) * leg.diagonal * leg.end
-        stage, embedded = (stage, end) if leg.stage == table.stages else (end, embedded)
-    return abs(stage - _response(np.array([0, 1]), z, 1)), abs(stage - embedded)
+        length = leg.end - leg.start
+        first = 0 if leg.restarts else stage
+        reached = np.exp(z * length) * first + _response(leg.forcing[:, part] @ table.c, z, length)
+        reached += leg.correction[part] @ table.c + (part == IMPLICIT) * leg.diagonal * leg.end
+        if leg.stage == table.stages:
+            embedded = reached
+        else:
+            stage = reached
+    exact = _response(np.array([0, 1]), z, 1)
+    return _StepError(true=abs(stage - exact), estimated=abs(stage - embedded))
 
 
 def drift_error(table: CouplingTable, part: int) -> DriftError:
     """For one part of the slow term. The weight is zero if the table is exact or sees its error."""
-    true, seen = np.transpose([_errors(table, part, z) for z in _SAMPLES])
-    if true.max() < 1e-10 or (seen >= _SEEN * true).all():
-        return DriftError(0.0, 0)
-    near, nearer = (_errors(table, part, z)[0] for z in (0.1j, 0.05j))
-    power, damping = round(np.log2(near / nearer)), 1 / (1 - SHIFT * _SAMPLES)
-    return DriftError(float(np.median(true / np.abs((1 - damping) ** power * damping))), power)
+    true, estimated = np.transpose([_step_error(table, part, z) for z in _SAMPLES])
+    if true.max() < _ROUNDING or (estimated >= _SEEN * true).all():
+        return DriftError(weight=0.0, power=0)
+    halving = _step_error(table, part, _SMALL_Z).true / _step_error(table, part, _SMALL_Z / 2).true
+    power = round(np.log2(halving))
+    damping = 1 / (1 - SHIFT * _SAMPLES)
+    shape = np.abs((1 - damping) ** power * damping)
+    return DriftError(weight=float(np.median(true / shape)), power=power)

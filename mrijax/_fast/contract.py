@@ -1,24 +1,34 @@
 """What a fast solver is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import zip_longest
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.norm import Norm
+from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.trees import count
+from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
 from mrijax._linear.blocks import Blocks
 from mrijax._structure.selection import Selection
 
+if TYPE_CHECKING:
+    from mrijax._fast.driver import SolveFast
 
-def static(**options: Any) -> Any:
+# The metadata of a dataclass field that is structure, not a traced number.
+STATIC = {"static": True}
+
+
+def static(**options: Any) -> Any:  # noqa: ANN401  # It stands for a field of any type.
     """A dataclass field that is structure, not a traced number."""
-    return field(metadata={"static": True}, **options)
+    return field(metadata=STATIC, **options)
 
 
 @jax.tree_util.register_dataclass
@@ -26,20 +36,28 @@ def static(**options: Any) -> Any:
 class Interval:
     """The times of one slow step, in which tau runs from 0 to 1."""
 
-    start: Array
-    step: Array  # H, which is negative when time falls
+    start: Time
+    step: Time  # H, which is negative when time falls
     # f is evaluated between these only, so rounding cannot carry it across a stop.
-    lowest: Array
-    highest: Array
-    overshoots: bool = static(default=False)  # some table has c > 1
+    lowest: Time
+    highest: Time
+    overshoots: bool = field(default=False, metadata=STATIC)  # Some table has c > 1.
 
-    def time(self, tau: Any) -> Array:
+    def time(self, tau: Array | float) -> Time:
         """The time at which f is evaluated."""
         exact = self.start + tau * self.step
         inside = jnp.minimum(jnp.maximum(exact, self.lowest), self.highest)
         if self.overshoots:
-            return jnp.where(tau > 1 + 4 * jnp.finfo(exact.dtype).eps, exact, inside)
+            is_past_end = tau > 1 + 4 * jnp.finfo(exact.dtype).eps
+            return jnp.where(is_past_end, exact, inside)
         return inside
+
+
+class InnerEquation(Protocol):
+    """A fast term that is itself split into a slow and a fast one."""
+
+    def slope(self, t: Time, y: Vector, /) -> Vector:
+        """The sum of all its terms."""
 
 
 @jax.tree_util.register_dataclass
@@ -47,23 +65,30 @@ class Interval:
 class FastTerm:
     """f_fast on x, the entries of the state that it moves. It may also read other entries, u."""
 
-    f: Any  # of (t, x, u)
+    f: Callable[[Time, Vector, Vector], Vector]  # of (t, x, u); a pytree
     norm: Norm  # of errors in x
-    moved: Selection = static()
-    inputs: Selection = static()
-    blocks: Blocks | None = static(default=None)  # of df/dx; None if they are too large to store
-    differentiable: bool = static(default=True)  # otherwise Jacobians come from differences
-    autonomous: bool = static(default=False)
-    preconditioner: Any = None  # of (t, x, gamma, residual)
-    inner: Any = None  # the equation of the next level down, if the term is split again
+    moved: Selection = field(metadata=STATIC)
+    inputs: Selection = field(metadata=STATIC)
+    # The blocks of df/dx, or None if they are too large to store.
+    blocks: Blocks | None = field(default=None, metadata=STATIC)
+    # If JAX cannot differentiate f forwards, Jacobians come from differences.
+    differentiable: bool = field(default=True, metadata=STATIC)
+    autonomous: bool = field(default=False, metadata=STATIC)
+    preconditioner: Hoisted | None = None  # of (t, x, gamma, residual)
+    inner: InnerEquation | None = None  # If it is given, it takes the place of f.
 
-    def __call__(self, t: Array, y: Array) -> Array:
+    def __call__(self, t: Time, y: Vector) -> Vector:
         """The term at a whole state, on the entries that it moves."""
         if self.inner is not None:
             return self.inner.slope(t, y)
         return self.f(t, self.moved.take(y), self.inputs.take(y))
 
-    def jacobian(self, t: Array, x: Array, u: Array) -> Array:
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether df/dx can be stored and factored, as `stiffness.damper` needs."""
+        return self.blocks is not None
+
+    def jacobian(self, t: Time, x: Vector, u: Vector) -> Array:
         """df/dx in blocks. An entry that is not finite, as that of a root at zero, counts as 0."""
         assert self.blocks is not None
         found = self.blocks.jacobian(lambda x: self.f(t, x, u), x, not self.differentiable)
@@ -76,18 +101,18 @@ class ForcedProblem(NamedTuple):
     term: FastTerm
     interval: Interval
     start: Array  # The polynomials are in powers of tau - start.
-    forcing: tuple[Array, ...]
-    inputs: tuple[Array, ...]
+    forcing: tuple[Vector, ...]
+    inputs: tuple[Vector, ...]
 
-    def force(self, tau: Array) -> Array:
+    def force(self, tau: Array) -> Vector:
         """The forcing."""
         return horner(self.forcing, tau - self.start)
 
-    def u(self, tau: Array) -> Array:
+    def u(self, tau: Array) -> Vector:
         """The entries that f reads and does not move."""
         return horner(self.inputs, tau - self.start)
 
-    def rate(self, tau: Array, x: Array) -> Array:
+    def rate(self, tau: Array, x: Vector) -> Vector:
         """f plus the forcing."""
         return self.term.f(self.interval.time(tau), x, self.u(tau)) + self.force(tau)
 
@@ -102,24 +127,28 @@ class Fault(IntEnum):
     NEWTON = 4
 
 
-def fault_if(condition: Array, fault: Fault, earlier: Any = 0) -> Array:
+def fault_if(condition: Flag, fault: Fault, earlier: Count | int = 0) -> Count:
     """The earlier fault if there is one, as it is the cause of any later."""
     return count(jnp.where(earlier != 0, earlier, count(condition) * int(fault)))
+
+
+# A count that is known when the program is traced is a plain integer.
+Tally: TypeAlias = Count | int
 
 
 class Work(NamedTuple):
     """Counts of what was done."""
 
-    slow_evals: Any = 0
-    fast_evals: Any = 0  # of the innermost term
-    fast_steps: Any = 0
-    rejected_fast_steps: Any = 0
-    jacobian_evals: Any = 0
-    fast_solves: Any = 0
-    middle_evals: tuple[Any, ...] = ()  # of each level between the slowest and the fastest
+    slow_evals: Tally = 0
+    fast_evals: Tally = 0  # of the innermost term
+    fast_steps: Tally = 0
+    rejected_fast_steps: Tally = 0
+    jacobian_evals: Tally = 0
+    fast_solves: Tally = 0
+    middle_evals: tuple[Tally, ...] = ()  # of each level between the slowest and the fastest
 
     @staticmethod
-    def none(middle_levels: int, dtype: Any = jnp.int32) -> "Work":
+    def none(middle_levels: int, dtype: DTypeLike = jnp.int32) -> "Work":
         """All counts zero."""
         zeros = Work(middle_evals=(0,) * middle_levels)
         return jax.tree.map(lambda zero: jnp.asarray(zero, dtype), zeros)
@@ -127,9 +156,20 @@ class Work(NamedTuple):
     def plus(self, other: "Work") -> "Work":
         """Both together."""
         middle = zip_longest(self.middle_evals, other.middle_evals, fillvalue=0)
-        pairs = zip(self[:-1], other[:-1], strict=True)
-        counts = (a if isinstance(b, int) and not b else a + b for a, b in pairs)
-        return Work._make((*counts, tuple(a + b for a, b in middle)))
+        return Work(
+            slow_evals=_add(self.slow_evals, other.slow_evals),
+            fast_evals=_add(self.fast_evals, other.fast_evals),
+            fast_steps=_add(self.fast_steps, other.fast_steps),
+            rejected_fast_steps=_add(self.rejected_fast_steps, other.rejected_fast_steps),
+            jacobian_evals=_add(self.jacobian_evals, other.jacobian_evals),
+            fast_solves=_add(self.fast_solves, other.fast_solves),
+            middle_evals=tuple(own + more for own, more in middle),
+        )
+
+
+def _add(total: Tally, more: Tally) -> Tally:
+    """A plain zero leaves the total as it is, so that a loop can see that it never changes."""
+    return total if isinstance(more, int) and more == 0 else total + more
 
 
 class Trial(NamedTuple):
@@ -138,9 +178,9 @@ class Trial(NamedTuple):
     x: Sum
     error: Array  # like x; or a scalar, if `measures_error`, in units of the tolerance
     work: Work
-    rate: Array | None = None  # at the end, if the step was given the rate at its start
-    memory: Any = None
-    converged: Any = True
+    rate: Vector | None = None  # at the end, if the step was given the rate at its start
+    memory: ArrayTree = None
+    converged: Flag | bool = True
 
 
 class FastSolver:
@@ -153,8 +193,8 @@ class FastSolver:
     is_exact: ClassVar[bool] = False  # Then one step goes as far as it may.
     middle_levels: int = 0
 
-    def init(self, term: FastTerm, x: Array) -> Any:
-        """The solver's own memory before its first step: any pytree."""
+    def init(self, term: FastTerm, x: Vector) -> ArrayTree:
+        """The solver's own memory before its first step."""
         return None
 
     def step(
@@ -163,10 +203,10 @@ class FastSolver:
         tau: Array,
         h: Array,
         x: Sum,
-        rate: Array | None,
-        memory: Any,
+        rate: Vector | None,
+        memory: ArrayTree,
         tolerance: Array,
-        wanted: Array,
+        wanted: Flag,
     ) -> Trial:
         """Advance from tau to tau + h, where h may be zero.
 
@@ -180,18 +220,18 @@ class FastSolver:
         problem: ForcedProblem,
         tau: Array,
         h: Array,
-        x: Array,
+        x: Vector,
         trial: Trial,
-        rejected: Array,
-        wish: Array,
+        rejected: Flag,
+        next_h: Array,
     ) -> tuple[Array, Trial]:
-        """The step to follow one of size h, where the error alone asks for `wish`."""
-        return wish, trial
+        """The step to follow one of size h, where the error alone asks for `next_h`."""
+        return next_h, trial
 
     def with_capacity(self, capacity: int) -> "FastSolver":
         """The same steps, where any fast solves inside one are held to so many steps."""
         return self
 
-    def for_replay(self, solve_fast: Any) -> "FastSolver":
+    def for_replay(self, solve_fast: "SolveFast") -> "FastSolver":
         """The same steps, free of what reverse mode cannot pass through."""
         return self

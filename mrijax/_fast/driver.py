@@ -1,33 +1,36 @@
 """The fast solve: steps of any fast solver across one leg.
 
-An observer may watch from outside. Steps then end on the times that it asks for, and it may turn a
-step down, or end the solve.
+A solve is a loop over segments. A segment ends at the observer's next save, at the next review of
+the solvers, or at the end of the leg. Within it, one solver attempts step after step.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mrijax._batching.member import loop_per_member
-from mrijax._fast import step_size, switching
+from mrijax._fast import switching
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
+from mrijax._fast.observer import FastObserver, Rows, WholeState
+from mrijax._fast.sizing import AdaptiveSteps, FastAttempt, FastVerdict, StepSizing, SubCycles
 from mrijax._fast.switching import Switch
 from mrijax._jax.trees import count, select, when, when_any
+from mrijax._jax.types import ArrayTree, Count, Flag, Vector
 
-_ERROR_FLOOR = 1e-6  # Fish and Reynolds floor the estimate of every sub-cycle here.
+# Up to this many saves, a copy of them all in every leg costs less than keeping them in place.
 _MANY_ROWS = 32
 
 
 @dataclass(frozen=True)
 class FastMethod:
-    """One solver, or the three of `switching` with the cost of an attempt of each."""
+    """One solver, or those among which `switching` chooses, with the cost of an attempt of each."""
 
     solvers: tuple[FastSolver, ...]
     costs: tuple[float, ...]
@@ -49,11 +52,14 @@ class FastMethod:
         """How often the fast term is split again."""
         return self.solvers[0].middle_levels
 
-    def init(self, term: FastTerm, x: Array, h: Array) -> "FastControl":
+    def init(self, term: FastTerm, x: Vector, h: Array) -> "FastControl":
         """The control before the first step, which is of size h."""
-        switch = Switch.first(x.dtype) if len(self.solvers) > 1 else None
-        memories = tuple(solver.init(term, x) for solver in self.solvers)
-        return FastControl(h, jnp.zeros_like(h), switch, memories)
+        return FastControl(
+            h=h,
+            log_error=jnp.zeros_like(h),
+            switch=Switch.first(x.dtype) if len(self.solvers) > 1 else None,
+            memories=tuple(solver.init(term, x) for solver in self.solvers),
+        )
 
 
 class FastControl(NamedTuple):
@@ -62,10 +68,10 @@ class FastControl(NamedTuple):
     h: Array  # in units of tau within a slow step, and of time between two
     log_error: Array
     switch: Switch | None
-    memories: tuple[Any, ...]  # of each solver
+    memories: tuple[ArrayTree, ...]  # of each solver
 
     @property
-    def solver(self) -> Array:
+    def solver(self) -> Count:
         """The index of the solver at work."""
         return count(0) if self.switch is None else self.switch.solver
 
@@ -75,112 +81,153 @@ class FastTask(NamedTuple):
 
     problem: ForcedProblem
     end: Array
-    ratio: Array | None  # M, for sub-cycles of size H / M
+    ratio: Array | StepSizing | None  # the sizing; M stands for sub-cycles, and None for adaptive
     tolerance: Array  # of an adaptive step, as a share of the slow one
-    budget: Array  # of attempts
-    size: Array  # x at the start of the slow step, by which the paper weighs sub-cycles' errors
-    whole: Any = None  # from (tau, x) to the whole state, for the observer
-    observer: Any = None
+    budget: Count  # of attempts
+    size: Vector  # x at the start of the slow step, by which the paper weighs sub-cycles' errors
+    whole: WholeState | None = None  # for the observer
+    observer: FastObserver | None = None
+
+    @property
+    def sizing(self) -> StepSizing:
+        """The rule for the steps."""
+        if self.ratio is None:
+            return AdaptiveSteps()
+        return self.ratio if isinstance(self.ratio, tuple) else SubCycles(self.ratio, self.size)
 
 
 class FastState(NamedTuple):
     """A fast solve in progress."""
 
-    running: Array
+    running: Flag
     steps_left: Array  # a guess, by which lockstep gives out its lanes
     tau: Array
     x: Sum
-    rate: Array | None  # at (tau, x), forcing included, if the method carries it
+    rate: Vector | None  # at (tau, x), forcing included, if the method carries it
     control: FastControl
     error: Array  # summed over the accepted steps
-    fault: Array
+    fault: Count
     work: Work
-    saved: Array | None  # the index of the observer's next time
-    search: Any  # the observer's own state, if it reviews steps
+    saved: Count | None  # the index of the observer's next time
+    search: ArrayTree  # the observer's own state, if it reviews steps
 
     @property
-    def attempts(self) -> Array:
+    def attempts(self) -> Count:
         """Steps, accepted or not."""
-        return self.work.fast_steps + self.work.rejected_fast_steps
+        return count(self.work.fast_steps + self.work.rejected_fast_steps)
 
 
+Tape = TypeVar("Tape")
 # Given the tape and the state before an attempt, the tape with that state on it.
-Recorder = Callable[[Any, FastState], Any]
+Recorder: TypeAlias = Callable[[Tape, FastState], Tape]
+# `solve_fast` with no tape, or what takes its place while a step is replayed for a derivative.
+SolveFast: TypeAlias = Callable[
+    [FastMethod, FastTask, FastState, ArrayTree], tuple[FastState, ArrayTree, None]
+]
 
 
 def begin(
     method: FastMethod,
     task: FastTask,
     x: Sum,
-    rate: Array | None,
+    rate: Vector | None,
     control: FastControl,
-    wanted: Array,
-    saved: Array | None = None,
-    search: Any = None,
+    wanted: Flag,
+    saved: Count | None = None,
+    search: ArrayTree = None,
 ) -> FastState:
     """The first state of a solve, where `rate` is f_fast at its start."""
     tau = task.problem.start
-    rate = rate + task.problem.forcing[0] if method.carries_rate and rate is not None else None
+    carries_rate = method.carries_rate and rate is not None
     running = wanted & _has_more(task, tau, saved)
-    work = Work.none(method.middle_levels)._replace(fast_solves=count(running))
-    left = (task.end - tau) * (1 / control.h if task.ratio is None else task.ratio)
     if control.switch is not None:
-        solves = control.switch.solves + work.fast_solves
+        solves = control.switch.solves + count(running)
         control = control._replace(switch=control.switch._replace(solves=solves))
-    return FastState(running, left, tau, x, rate, control, 0 * tau, count(0), work, saved, search)
-
-
-def _has_more(task: FastTask, tau: Array, saved: Array | None) -> Array:
-    if saved is None:
-        return tau < task.end
-    return (tau < task.end) | (task.observer.next_time(saved) <= task.end)
+    return FastState(
+        running=running,
+        steps_left=task.sizing.steps_over(task.end - tau, control.h),
+        tau=tau,
+        x=x,
+        rate=task.problem.forcing[0] + rate if carries_rate else None,
+        control=control,
+        error=0 * tau,
+        fault=count(0),
+        work=Work.none(method.middle_levels)._replace(fast_solves=count(running)),
+        saved=saved,
+        search=search,
+    )
 
 
 def solve_fast(
     method: FastMethod,
     task: FastTask,
     state: FastState,
-    rows: Any,
-    record: Recorder | None = None,
-    tape: Any = None,
-) -> tuple[FastState, Any, Any]:
+    rows: Rows,
+    record: Recorder[Tape] | None = None,
+    tape: Tape | None = None,
+) -> tuple[FastState, Rows, Tape | None]:
     """Run the solve to its end. The states at the observer's times are written into `rows`."""
     if state.saved is None and len(method.solvers) == 1:
-        state, tape = _run_solvers(method, task, task.end, record, state, tape)
+        state, tape = _step_to(method, task, task.end, record, state, tape)
         return state, rows, tape
-
-    def segment(old: FastState, buffers: Any) -> tuple[FastState, Any]:
-        """Go on to the observer's next time, the end, or the next review of the solvers."""
-        (rows, tape), goal = buffers, task.end
-        if old.saved is not None:
-            wanted_at = task.observer.next_time(old.saved)
-            goal = jnp.clip(wanted_at, old.tau, goal)
-        now, tape = _run_solvers(method, task, goal, record, old, tape)
-        running = old.running & (now.fault == 0)
-        if now.search is not None:
-            running &= ~task.observer.ends(now.search)
-        if now.saved is not None:
-            arrived = (now.tau >= wanted_at) & (now.work.fast_steps > old.work.fast_steps)
-            saves, following = running & arrived, task.observer.after(now.saved)
-            rows = task.observer.save(rows, now.saved, saves, task.whole, now.tau, now.x.value)
-            now = now._replace(saved=jnp.where(saves, following, now.saved))
-        if now.control.switch is not None:
-            now = _review_solvers(method, task, old, now, running)
-        return now._replace(running=running & _has_more(task, now.tau, now.saved)), (rows, tape)
-
+    segment = partial(_segment, method, task, record)
+    buffers = rows, tape
     state, (rows, tape) = loop_per_member(
-        segment, state, (rows, tape), large_buffers=has_many_rows(rows)
+        segment, state, buffers, large_buffers=has_many_rows(rows)
     )
     return state, rows, tape
 
 
-def has_many_rows(rows: Any) -> bool:
+def has_many_rows(rows: ArrayTree) -> bool:
     """Whether the saves are too many to copy in every leg."""
     return isinstance(rows, jax.Array) and len(rows) > _MANY_ROWS
 
 
+def _observer(task: FastTask) -> tuple[FastObserver, WholeState]:
+    """Of a solve that has saves or a search."""
+    assert task.observer is not None and task.whole is not None
+    return task.observer, task.whole
+
+
+def _has_more(task: FastTask, tau: Array, saved: Count | None) -> Flag:
+    if saved is None:
+        return tau < task.end
+    observer, _ = _observer(task)
+    return (tau < task.end) | (observer.next_time(saved) <= task.end)
+
+
+def _segment(
+    method: FastMethod,
+    task: FastTask,
+    record: Recorder[Tape] | None,
+    old: FastState,
+    buffers: tuple[Rows, Tape | None],
+) -> tuple[FastState, tuple[Rows, Tape | None]]:
+    """Go on to the observer's next time, the end, or the next review of the solvers."""
+    rows, tape = buffers
+    goal = task.end
+    if old.saved is not None:
+        observer, _ = _observer(task)
+        save_at = observer.next_time(old.saved)
+        goal = jnp.clip(save_at, old.tau, goal)
+    new, tape = _step_to(method, task, goal, record, old, tape)
+    running = old.running & (new.fault == 0)
+    if new.search is not None:
+        observer, _ = _observer(task)
+        running &= ~observer.ends(new.search)
+    if new.saved is not None:
+        observer, whole = _observer(task)
+        has_stepped = new.work.fast_steps > old.work.fast_steps
+        saves = running & (new.tau >= save_at) & has_stepped
+        rows = observer.save(rows, new.saved, saves, whole, new.tau, new.x.value)
+        new = new._replace(saved=jnp.where(saves, observer.after(new.saved), new.saved))
+    if new.control.switch is not None:
+        new = _review_solvers(method, task, old, new, running)
+    return new._replace(running=running & _has_more(task, new.tau, new.saved)), (rows, tape)
+
+
 def _review_solvers(
-    method: FastMethod, task: FastTask, old: FastState, state: FastState, running: Array
+    method: FastMethod, task: FastTask, old: FastState, state: FastState, running: Flag
 ) -> FastState:
     """Count a segment's steps to its solver, and change that if a review is due and says so."""
     switch = state.control.switch
@@ -190,113 +237,132 @@ def _review_solvers(
         covered=switch.covered + (state.tau - old.tau) * jnp.abs(task.problem.interval.step),
     )
 
-    def review(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        rate = task.problem.rate(state.tau, state.x.value) if state.rate is None else state.rate
-        point = task.problem, state.tau, state.x.value, rate
-        chosen, growth, evals = switching.review(method.costs, now[0], *point)
-        return chosen, jnp.minimum(now[1] * growth, 1), evals + int(state.rate is None)
+    def review(before: tuple[Switch, Array, Count]) -> tuple[Switch, Array, Count]:
+        switch, h, _ = before
+        x = state.x.value
+        rate = task.problem.rate(state.tau, x) if state.rate is None else state.rate
+        switch, growth, evals = switching.review(
+            method.costs, switch, task.problem, state.tau, x, rate
+        )
+        return switch, jnp.minimum(h * growth, 1), evals + int(state.rate is None)
 
-    before = switch, state.control.h, count(0)
-    switch, h, evals = when_any(running & switch.is_due, review, before)
+    unchanged = switch, state.control.h, count(0)
+    switch, h, evals = when_any(running & switch.is_due, review, unchanged)
     control = state.control._replace(switch=switch, h=h)
     return state._replace(control=control, work=state.work.plus(Work(fast_evals=evals)))
 
 
-def _run_solvers(
+def _step_to(
     method: FastMethod,
     task: FastTask,
     goal: Array,
-    record: Recorder | None,
+    record: Recorder[Tape] | None,
     state: FastState,
-    tape: Any,
-) -> tuple[FastState, Any]:
+    tape: Tape | None,
+) -> tuple[FastState, Tape | None]:
     """Step to the goal. Each solver has a loop of its own, which other members never enter."""
-    running, switch, most = state.running, state.control.switch, task.budget
+    running = state.running
+    switch = state.control.switch
+    most_attempts = task.budget
     if switch is not None:
-        most = jnp.minimum(most, state.attempts + switch.allowance - switch.attempts)
+        until_review = switch.allowance - switch.attempts
+        most_attempts = jnp.minimum(most_attempts, state.attempts + until_review)
 
-    def advance(index: int, now: FastState, tape: Any) -> tuple[FastState, Any]:
-        new = _attempt(method, index, task, goal, now)
-        goes_on = new.running & (new.attempts < most) & ~_is_full(method, new)
-        return new._replace(running=goes_on), record(tape, now) if record else tape
+    def advance(index: int, old: FastState, tape: Tape | None) -> tuple[FastState, Tape | None]:
+        new = _attempt(method, index, task, goal, old)
+        goes_on = new.running & (new.attempts < most_attempts) & ~_tape_is_full(method, new)
+        if record is not None and tape is not None:
+            tape = record(tape, old)
+        return new._replace(running=goes_on), tape
 
     for index in range(len(method.solvers)):
         state = state._replace(running=running & (state.control.solver == index))
         state, tape = loop_per_member(partial(advance, index), state, tape, refill=True)
-    spent = ((state.attempts >= task.budget) & (state.tau < task.end)) | _is_full(method, state)
-    return state._replace(fault=fault_if(running & spent, Fault.FAST_BUDGET, state.fault)), tape
+    is_over_budget = (state.attempts >= task.budget) & (state.tau < task.end)
+    is_spent = running & (is_over_budget | _tape_is_full(method, state))
+    return state._replace(fault=fault_if(is_spent, Fault.FAST_BUDGET, state.fault)), tape
 
 
-def _is_full(method: FastMethod, state: FastState) -> Array:
-    return state.work.fast_steps >= (method.capacity or np.iinfo(np.int32).max)
+def _tape_is_full(method: FastMethod, state: FastState) -> Flag:
+    return count(state.work.fast_steps) >= (method.capacity or np.iinfo(np.int32).max)
 
 
 def _attempt(
-    method: FastMethod, index: int, task: FastTask, goal: Array, now: FastState
+    method: FastMethod, index: int, task: FastTask, goal: Array, old: FastState
 ) -> FastState:
     """Try one step towards the goal."""
-    solver, problem, tau, control = method.solvers[index], task.problem, now.tau, now.control
-    if task.ratio is not None:
-        end = step_size.sub_cycle_end(task.ratio, tau, goal)
-    else:
-        end = goal if solver.is_exact else step_size.even_end(control.h, tau, goal)
-    if now.search is not None:
-        end = task.observer.limit(now.search, tau, end)
-    end = jax.lax.optimization_barrier(end)
-    start = now.x, now.rate, control.memories[index]
-    trial = solver.step(problem, tau, end - tau, *start, task.tolerance, now.running)
+    solver = method.solvers[index]
+    end = task.sizing.step_end(solver, old.control.h, old.tau, goal)
+    if old.search is not None:
+        observer, _ = _observer(task)
+        end = observer.limit(old.search, old.tau, end)
+    end = lax.optimization_barrier(end)
+    h = end - old.tau
+    memories = list(old.control.memories)
+    trial = solver.step(
+        task.problem, old.tau, h, old.x, old.rate, memories[index], task.tolerance, old.running
+    )
     if method.advances_embedded and not solver.measures_error:
         trial = trial._replace(x=trial.x.plus(-trial.error))
-    accepted, error, control, trial, fault = _judge(method, solver, task, now, end - tau, trial)
+    verdict, fault = _judge(method, solver, task, old, h, trial)
+    trial = verdict.trial
+    accepted = verdict.accepted
 
-    search, goes_on = now.search, jnp.array(True)
+    search = old.search
+    goes_on = jnp.array(True)
     if search is not None:
-        review = partial(task.observer.review, search, tau, end, task.whole, now.x, trial.x)
+        observer, whole = _observer(task)
+        review = partial(observer.review, search, old.tau, end, whole, old.x, trial.x)
         unseen = jnp.array(True), jnp.array(True), search
-        stands, finite, search = when(accepted & task.observer.watches, review, unseen)
-        fault = fault_if(~finite, Fault.NOT_FINITE, fault)
-        accepted, goes_on = accepted & stands, ~task.observer.ends(search)
+        stands, is_finite, search = when(accepted & observer.watches, review, unseen)
+        fault = fault_if(~is_finite, Fault.NOT_FINITE, fault)
+        accepted &= stands
+        goes_on = ~observer.ends(search)
 
+    memories[index] = trial.memory
+    control = old.control._replace(
+        h=verdict.next_h, log_error=verdict.log_error, memories=tuple(memories)
+    )
     work = trial.work._replace(fast_steps=count(accepted), rejected_fast_steps=count(~accepted))
-    memories = (*control.memories[:index], trial.memory, *control.memories[index + 1 :])
-    tau, x, rate = select(accepted, (end, trial.x, trial.rate), (tau, now.x, now.rate))
-    return now._replace(
-        running=goes_on & ~(accepted & (end >= goal)) & (fault == 0),
-        tau=tau,
-        x=x,
-        rate=rate,
-        control=control._replace(memories=memories),
-        error=now.error + jnp.where(accepted, error, 0),
+    has_arrived = accepted & (end >= goal)
+    return old._replace(
+        running=goes_on & ~has_arrived & (fault == 0),
+        tau=jnp.where(accepted, end, old.tau),
+        x=select(accepted, trial.x, old.x),
+        rate=select(accepted, trial.rate, old.rate),
+        control=control,
+        error=old.error + jnp.where(accepted, verdict.error, 0),
         fault=fault,
-        work=now.work.plus(work),
+        work=old.work.plus(work),
         search=search,
     )
 
 
 def _judge(
-    method: FastMethod, solver: FastSolver, task: FastTask, now: FastState, h: Array, trial: Trial
-) -> tuple[Array, Array, FastControl, Trial, Array]:
-    """Whether the step stands, its error, the new control and trial, and any fault."""
-    error, control, converged = trial.error, now.control, jnp.asarray(trial.converged)
+    method: FastMethod, solver: FastSolver, task: FastTask, old: FastState, h: Array, trial: Trial
+) -> tuple[FastVerdict, Count]:
+    """Measure the error of a step, and ask the sizing for its verdict. Also returns any fault."""
+    error = trial.error
+    converged = jnp.asarray(trial.converged)
     if not solver.measures_error:
-        sizes = (now.x.value, trial.x.value) if task.ratio is None else (task.size,)
+        weights = task.sizing.error_weights(old.x.value, trial.x.value)
         # The higher an embedding's order, the less its estimate overstates the error.
         scale = 2.0 ** (solver.embedded_order - method.embedded_order)
-        error = scale * task.problem.term.norm(error, *sizes)
+        error = scale * task.problem.term.norm(error, *weights)
     # Without the barrier, XLA would compile the norm again for each number that depends on it.
-    error = jax.lax.optimization_barrier(jnp.where(converged, error, jnp.nan))
-    finite = jnp.isfinite(error)
-    if solver.is_exact:
-        accepted, stuck = finite, ~finite
-    elif task.ratio is None:
-        accepted = error <= task.tolerance
-        past = control.log_error, solver.embedded_order
-        wish, log_error = step_size.adapt(control.h, h, error, task.tolerance, *past)
-        stuck, rejected = step_size.is_below_spacing(wish, now.tau), now.running & ~accepted
-        wish, trial = solver.limit(task.problem, now.tau, h, now.x.value, trial, rejected, wish)
-        control = control._replace(h=wish, log_error=log_error)
-    else:
-        accepted, stuck, error = finite, ~finite, jnp.maximum(error, _ERROR_FLOOR)
-    fault = fault_if(stuck & ~converged, Fault.NEWTON)
-    fault = fault_if(stuck & ~finite, Fault.NOT_FINITE, fault)
-    return accepted, error, control, trial, fault_if(stuck, Fault.FAST_STEP_TOO_SMALL, fault)
+    error = lax.optimization_barrier(jnp.where(converged, error, jnp.nan))
+    attempt = FastAttempt(
+        solver=solver,
+        problem=task.problem,
+        tau=old.tau,
+        x=old.x,
+        h=h,
+        trial=trial,
+        error=error,
+        tolerance=task.tolerance,
+        wanted=old.running,
+    )
+    verdict = task.sizing.judge(attempt, old.control.h, old.control.log_error)
+    fault = fault_if(verdict.stuck & ~converged, Fault.NEWTON)
+    fault = fault_if(verdict.stuck & ~jnp.isfinite(error), Fault.NOT_FINITE, fault)
+    return verdict, fault_if(verdict.stuck, Fault.FAST_STEP_TOO_SMALL, fault)

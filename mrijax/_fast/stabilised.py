@@ -55,7 +55,7 @@ class Stabilised(Explicit):
         x: Array,
         trial: Trial,
         rejected: Array,
-        wish: Array,
+        next_h: Array,
     ) -> tuple[Array, Trial]:
         problem, x, error = lax.stop_gradient((problem, x, trial.error))
         slow_step = jnp.abs(problem.interval.step)
@@ -70,6 +70,6 @@ class Stabilised(Explicit):
         memory = when_any(rejected, measure, (rate / (1 + _FADING * age**2), age + 1))
         longest = _SAFETY / (memory[0] * slow_step)
         # The error of an unstable step says nothing of how long a stable one may be.
-        wish = jnp.where(rejected & (longest < 0.9 * h), longest, jnp.minimum(wish, longest))
+        next_h = jnp.where(rejected & (longest < 0.9 * h), longest, jnp.minimum(next_h, longest))
         work = trial.work.plus(Work(fast_evals=2 * count(rejected)))
-        return wish, trial._replace(memory=memory, work=work)
+        return next_h, trial._replace(memory=memory, work=work)

@@ -139,7 +139,7 @@ def begin(
     """The first state of a solve, where `rate` is f_fast at its start."""
     tau = task.problem.start
     carries_rate = method.carries_rate and rate is not None
-    running = wanted & _has_more(task, tau, saved)
+    running = wanted & has_more(task, tau, saved)
     if control.switch is not None:
         solves = control.switch.solves + count(running)
         control = control._replace(switch=control.switch._replace(solves=solves))
@@ -180,7 +180,7 @@ def solve_fast(
 
 def has_many_rows(rows: ArrayTree) -> bool:
     """Whether the saves are too many to copy in every leg."""
-    return isinstance(rows, jax.Array) and len(rows) > _MANY_ROWS
+    return any(jnp.ndim(leaf) > 0 and len(leaf) > _MANY_ROWS for leaf in jax.tree.leaves(rows))
 
 
 def _observer(task: FastTask) -> tuple[FastObserver, WholeState]:
@@ -189,7 +189,8 @@ def _observer(task: FastTask) -> tuple[FastObserver, WholeState]:
     return task.observer, task.whole
 
 
-def _has_more(task: FastTask, tau: Array, saved: Count | None) -> Flag:
+def has_more(task: FastTask, tau: Array, saved: Count | None) -> Flag:
+    """Whether a solve at tau has yet to reach its end, or a save that lies there."""
     if saved is None:
         return tau < task.end
     observer, _ = _observer(task)
@@ -223,7 +224,7 @@ def _segment(
         new = new._replace(saved=jnp.where(saves, observer.after(new.saved), new.saved))
     if new.control.switch is not None:
         new = _review_solvers(method, task, old, new, running)
-    return new._replace(running=running & _has_more(task, new.tau, new.saved)), (rows, tape)
+    return new._replace(running=running & has_more(task, new.tau, new.saved)), (rows, tape)
 
 
 def _review_solvers(

@@ -26,11 +26,13 @@ Probe = tuple[Mask, list[Array]]  # which leaves of the problem it changes, and 
 
 
 def _point(state: State) -> Any:
-    return state.y.value, state.slopes, state.delay
+    return state.y.value, state.slow.values, state.delay
 
 
 def _at(state: State, point: Any) -> State:
-    return state._replace(y=state.y._replace(value=point[0]), slopes=point[1], delay=point[2])
+    y, values, delay = point
+    slow = state.slow._replace(values=values)
+    return state._replace(y=state.y._replace(value=y), slow=slow, delay=delay)
 
 
 def _is_factors(leaf: Any) -> bool:
@@ -48,8 +50,7 @@ def _recall(state: State, blank: State) -> State:
 
 
 def _with_capacity(solver: Solver, capacity: int) -> Solver:
-    stepper = solver.stepper.with_capacity(capacity, solver.sub_cycles)
-    return replace(solver, stepper=stepper)
+    return replace(solver, method=solver.method.with_capacity(capacity))
 
 
 def _with_probe(probe: Probe, function: Any, problem: Problem, point: Any, of_point: Any) -> Any:
@@ -94,7 +95,7 @@ def _replayer(
     saves_that_matter: Array,
 ) -> PullBack:
     """What takes one turn again, and pulls the cotangents of the problem and the point through."""
-    solver = replace(solver, stepper=solver.stepper.for_replay(solve_reversibly))
+    solver = replace(solver, method=solver.method.for_replay(solve_reversibly))
     of_ys, _, of_delay, of_times = cotangent
 
     def one_turn(checkpoint: Any, move: Move, carried: Any, runs: Array) -> Any:
@@ -154,7 +155,7 @@ def pull_back(
     checkpoint = _forget(blank), first_probe
     tape = slots.write(slots.blank(checkpoint), count(0), checkpoint)
     zeros = [jnp.zeros_like(x) for x in parameters]
-    last = zeros, (of_y, jax.tree.map(jnp.zeros_like, blank.slopes), of_delay)
+    last = zeros, (of_y, jax.tree.map(jnp.zeros_like, blank.slow.values), of_delay)
     turns = jnp.where(saves_that_matter > blank.saved, count(BEYOND), 0)
     found, of_point = walk_back(slots, tape, turns, blank.move, last, refill, one_turn)
 

@@ -107,7 +107,7 @@ def _pullback(
         saves = jnp.where(failed & ~at_end, saves, len(ys) + 1)
 
         def agrees(state: State) -> Array:
-            same = _agrees(ending, Outcome.of(state, Records()))
+            same = _agrees(ending, Outcome.of(solver, state, Records()))
             return jnp.where(failed, state.saved >= jnp.minimum(saves, ending[1]), same)
 
         return pull_back(solver, problem, direction, wanted, moves_start, cotangent, agrees, saves)

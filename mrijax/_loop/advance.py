@@ -21,7 +21,7 @@ from mrijax._loop.judge import approves, judge
 from mrijax._loop.observer import Observer
 from mrijax._loop.state import Move, Problem, Records, Solver, State
 from mrijax._loop.step_end import choose_end
-from mrijax._slow.stages import SlowTask, Stages
+from mrijax._slow.contract import Observations, SlowState, SlowStep, SlowTask
 
 _ATTEMPTS_TO_LOCATE = 400  # an event, beyond those that the solution needs
 
@@ -34,24 +34,31 @@ def advance(
     end, lag = choose_end(solver, problem, state)
     task = _slow_task(solver, problem, state, end, steps, None)
     search = state.search and state.search._replace(bracket=jnp.full_like(end, jnp.inf))
-    stages = _take_step(solver, task, state, search, records.ys)
-    accepted, fault, stages, judged = judge(solver, problem, state, task, stages)
+    attempted = _take_step(solver, task, state, search, records.ys)
+    accepted, step, judged = judge(solver, problem, state, task, attempted)
 
-    move = _move_of(problem, state, task, end, stages)
-    arrived = _arrive(solver, problem, judged._replace(lag=lag, search=stages.search), stages, move)
+    move = _move_of(problem, state, end, step)
+    judged_and_seen = judged._replace(lag=lag, search=step.observations.search)
+    arrived = _arrive(solver, problem, judged_and_seen, step, move)
+    taken, rejected = count(accepted), count(steps & ~accepted)
+    if step.inner_attempts is not None:
+        inner_taken, inner_rejected = step.inner_attempts
+        taken = jnp.where(accepted, inner_taken, 0)
+        rejected = jnp.where(steps, jnp.maximum(rejected, inner_rejected), 0)
     new = select(accepted, arrived, judged)._replace(
-        steps=state.steps + count(accepted),
-        rejected_steps=state.rejected_steps + count(steps & ~accepted),
+        steps=state.steps + taken,
+        rejected_steps=state.rejected_steps + rejected,
         rejections=jnp.where(accepted, 0, state.rejections + count(steps)),
-        work=state.work.plus(_as_totals(stages.work, steps)),
+        work=state.work.plus(_as_totals(step.work, steps)),
     )
-    records = records._replace(ys=stages.rows)
+    records = records._replace(ys=step.observations.rows)
     if records.history is not None:
-        written = write_history(solver, problem, records.history, state, end, stages, accepted)
+        reached = end if step.reached is None else move.clock
+        written = write_history(solver, problem, records.history, state, reached, step, accepted)
         records = records._replace(history=written)
     changes = accepted | (state.running & ~steps)
     new, records = _finish(solver, problem, state, new, records, task, changes, None)
-    return conclude(solver, problem, state, new, fault), records
+    return conclude(solver, problem, state, new, step.fault), records
 
 
 def retake(
@@ -60,14 +67,12 @@ def retake(
     """Take a turn again as it was decided, for reverse mode. Also whether that went well."""
     steps = state.running & ~jumps.waits(problem, state)
     task = _slow_task(solver, problem, state, move.end, steps, move)
-    stages = _take_step(solver, task, state, None, records.ys)
+    step = _take_step(solver, task, state, None, records.ys)
     search = state.search and state.search._replace(fired=move.fired)
-    new = select(
-        steps, _arrive(solver, problem, state._replace(search=search), stages, move), state
-    )
-    records = records._replace(ys=stages.rows)
+    new = select(steps, _arrive(solver, problem, state._replace(search=search), step, move), state)
+    records = records._replace(ys=step.observations.rows)
     new, records = _finish(solver, problem, state, new, records, task, state.running, move.settles)
-    return new, records, ~steps | (stages.fault == 0)
+    return new, records, ~steps | (step.fault == 0)
 
 
 def _as_totals(work: Work, wanted: Array) -> Work:
@@ -82,7 +87,7 @@ def _slow_task(
 ) -> SlowTask:
     """The step from the state to the clock reading `end`."""
     grid, proposal, y = problem.grid, state.proposal, state.y
-    interval = grid.interval(state.stop, state.clock, end, solver.stepper.overshoots)
+    interval = grid.interval(state.stop, state.clock, end, solver.method.overshoots)
     tolerance = jnp.ones_like(end)
     if proposal.ratio is None:
         tolerance = jnp.fmax(proposal.fast_tolerance, problem.equation.norm.rounding(y.value))
@@ -91,8 +96,15 @@ def _slow_task(
     needs_own = solver.checks | (observer is not None and observer.until > 0)
     towards = jnp.where(needs_own, state.stop, _stop_after(problem, state, end))
     return SlowTask(
-        *(problem.equation, interval, y, state.slopes, state.choice.table),
-        *(proposal.ratio, tolerance, problem.max_fast_steps, wanted),
+        equation=problem.equation,
+        interval=interval,
+        y=y,
+        ratio=proposal.ratio,
+        tolerance=tolerance,
+        budget=problem.max_fast_steps,
+        attempts_left=problem.max_steps - state.steps - state.rejected_steps,
+        active=wanted,
+        reach=jnp.ones_like(end) if move is None else move.reached,
         approve=partial(approves, solver, problem, state, end) if move is None else _always,
         needs_end_slope=needs_own | (end < grid.last),
         end_time=grid.time(towards, end),
@@ -107,11 +119,10 @@ def _always(*errors: Array) -> Array:
 def _observer(
     solver: Solver, problem: Problem, state: State, end: Array, move: Move | None
 ) -> Observer:
-    grid, stages = problem.grid, max(table.stages for table in solver.stepper.tables)
+    grid = problem.grid
     beyond = grid.skip_saves(state.saved, end, inclusive=False) if move is None else move.saved
-    # The extension covers every leg, lands on each save, and may close in on an event.
-    budget = jnp.minimum(problem.max_fast_steps, 2**30 // stages) * stages
-    budget += beyond - state.saved + _ATTEMPTS_TO_LOCATE
+    # The fast solve lands on each save, and may close in on an event.
+    budget = beyond - state.saved + _ATTEMPTS_TO_LOCATE
     whole, yes = jnp.ones_like(end), jnp.array(True)
     observer = Observer(grid, state.clock, end, beyond, whole, budget, problem.events, yes)
     if problem.events is not None and move is None:
@@ -122,10 +133,11 @@ def _observer(
     return replace(observer, until=until, events=None)
 
 
-def _take_step(solver: Solver, task: SlowTask, state: State, search: Any, ys: Any) -> Stages:
-    if not solver.looks_inside:
-        return solver.stepper.step(task, state.fast, state.factors)._replace(rows=ys)
-    return solver.stepper.step(task, state.fast, state.factors, state.saved, search, ys)
+def _take_step(solver: Solver, task: SlowTask, state: State, search: Any, ys: Any) -> SlowStep:
+    if solver.looks_inside:
+        return solver.method.step(task, state.slow, Observations(state.saved, search, ys))
+    step = solver.method.step(task, state.slow, Observations())
+    return step._replace(observations=Observations(rows=ys))
 
 
 def _stop_after(problem: Problem, state: State, clock: Array) -> Array:
@@ -134,22 +146,32 @@ def _stop_after(problem: Problem, state: State, clock: Array) -> Array:
     return jnp.where((clock == stop) & (clock < problem.grid.last), following, state.stop)
 
 
-def _move_of(problem: Problem, state: State, task: SlowTask, end: Array, stages: Stages) -> Move:
-    saved, search = state.saved if stages.saved is None else stages.saved, stages.search
-    move = Move(end, end, saved, jnp.array(True))
+def _move_of(problem: Problem, state: State, end: Array, step: SlowStep) -> Move:
+    saved, search, _ = step.observations
+    saved = state.saved if saved is None else saved
+
+    def clock_at(tau: Array) -> Array:
+        inside = jnp.minimum(state.clock + tau * (end - state.clock), end)
+        # Rounding must not put the clock after a save that was not reached.
+        return jnp.minimum(jnp.where(tau >= 1, end, inside), read_row(problem.grid.saves, saved))
+
+    move = Move(end, clock=end, reached=jnp.ones_like(end), saved=saved, settles=jnp.array(True))
+    if step.reached is not None:
+        move = move._replace(clock=clock_at(step.reached), reached=step.reached)
     if search is None:
         return move
-    # Rounding must not put the event after a save that was not reached.
-    clock = jnp.minimum(task.observer.clock(search.bracket), read_row(problem.grid.saves, saved))
-    clock = jnp.where(search.fired.any(), clock, end)
-    return Move(
-        end, clock, saved, move.settles, search.tau, search.before, search.beyond, search.fired
+    return move._replace(
+        clock=jnp.where(search.fired.any(), clock_at(search.bracket), move.clock),
+        tau=search.tau,
+        before=search.before,
+        beyond=search.beyond,
+        fired=search.fired,
     )
 
 
-def _arrive(solver: Solver, problem: Problem, state: State, stages: Stages, move: Move) -> State:
+def _arrive(solver: Solver, problem: Problem, state: State, step: SlowStep, move: Move) -> State:
     """The state after an accepted step. At a jump or an event, y follows that time's changes."""
-    grid, equation, y, delay = problem.grid, problem.equation, stages.stage, state.delay
+    grid, equation, y, delay = problem.grid, problem.equation, step.y, state.delay
     stop = _stop_after(problem, state, move.clock)
     if solver.moves_jumps:
         moved = delays.change_in(read_row(grid.stop_times, state.stop))
@@ -157,11 +179,11 @@ def _arrive(solver: Solver, problem: Problem, state: State, stages: Stages, move
         change = partial(delays.shift, equation, grid.time(state.stop, move.clock), y.value, delay)
         y = y.plus(when(stop != state.stop, partial(change, solver.order), jnp.zeros_like(y.value)))
     if move.fired is not None:
-        at_event = partial(_at_event, solver, problem, state, stages.aside.value, move)
+        at_event = partial(_at_event, solver, problem, state, step.observed_y, move)
         y, delay = when(move.fired.any(), at_event, (y, delay))
     return state._replace(
         y=nonnegative.project(problem.nonnegative, y),
-        slopes=stages.end_slopes(len(state.slopes)),
+        slow=state.slow._replace(values=step.state.values),
         delay=delay,
         clock=move.clock,
         lag=jnp.where(move.clock == move.end, state.lag, 0),
@@ -225,12 +247,12 @@ def _renew(solver: Solver, problem: Problem, state: State, wanted: Array) -> Sta
     """After a jump, bring y back to the unmoved time, and evaluate the slow term beyond it."""
     equation, t = problem.equation, problem.grid.time(state.stop, state.clock)
 
-    def renewed(*_: Any) -> tuple[Sum, Array, tuple[Array, ...]]:
-        y, delay = state.y, state.delay
+    def renewed(now: tuple[Sum, Array, SlowState, Work]) -> tuple[Sum, Array, SlowState, Work]:
+        y, delay, slow, work = now
         if solver.order:
             y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.order))
-        return y, jnp.zeros_like(delay), equation.slow_slopes(t, y.value)
+        slow, more = solver.method.restart(equation, t, y.value, slow)
+        return y, jnp.zeros_like(delay), slow, work.plus(more)
 
-    y, delay, slopes = when_any(wanted, renewed, (state.y, state.delay, state.slopes))
-    work = state.work.plus(Work(slow_evals=wanted.astype(int) * len(slopes)))
-    return state._replace(y=y, delay=delay, slopes=slopes, work=work)
+    y, delay, slow, work = when_any(wanted, renewed, (state.y, state.delay, state.slow, state.work))
+    return state._replace(y=y, delay=delay, slow=slow, work=work)

@@ -3,13 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from mrijax._jax.trees import read_row, write_row
+from mrijax._jax.trees import write_row
 from mrijax._loop.state import Problem, Solver, State
-from mrijax._methods.stacking import coverage
-from mrijax._slow.stages import Stages
+from mrijax._slow.contract import SlowStep
 
 
 def blank_history(length: int, dtype: Any) -> tuple[Array, ...]:
@@ -23,16 +21,23 @@ def write_history(
     history: Any,
     state: State,
     end: Array,
-    stages: Stages,
+    step: SlowStep,
     accepted: Array,
 ) -> Any:
     """Add the step from the state to the clock reading `end`, if it was accepted."""
-    step, ratio, table = end - state.clock, state.proposal.ratio, state.choice.table
+    size = end - state.clock
+    ratio = state.proposal.ratio
     if ratio is None:
-        lengths = [coverage(one, solver.stepper.embedding) for one in solver.stepper.tables]
-        length = read_row(jnp.asarray(np.array(lengths), step.dtype), table)
-        ratio = stages.work.fast_steps.astype(step.dtype) / length
-    sizes = problem.grid.direction * end, step, ratio, step / ratio
-    row = *sizes, stages.slow_error, stages.fast_error, table, stages.fast.solver
+        ratio = solver.method.fast_steps_per_pass(state.slow, step)
+    row = (
+        problem.grid.direction * end,
+        size,
+        ratio,
+        size / ratio,
+        step.slow_error,
+        step.fast_error,
+        solver.method.in_use(state.slow).method,
+        solver.method.in_use(step.state).fast_solver,
+    )
     index = jnp.where(accepted, jnp.minimum(state.steps, solver.history), solver.history)
     return write_row(history, index, lax.stop_gradient(row))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._fast.arithmetic import Sum
-from mrijax._slow.stages import SlowTask
+from mrijax._slow.contract import SlowTask
 
 
 def _mark(y: Array) -> float:
@@ -38,17 +38,18 @@ def project(mask: Array | None, y: Sum) -> Sum:
     return Sum(jnp.where(out, 2 * _mark(y.value), y.value), residue)
 
 
-def deficit(mask: Array, task: SlowTask, new: Array, end_slopes: tuple[Array, ...]) -> Array:
+def deficit(
+    mask: Array, task: SlowTask, new: Array, first_slope: Array, last_slope: Array
+) -> Array:
     """How far a step has gone below zero, in units of the tolerance.
 
     An entry that was at zero and is still driven down just stays there, and does not count. If it
     turns upwards inside the step, the dip before the turn counts, as it would have been cut off.
     """
-    equation, interval, old = task.equation, task.interval, task.y.value
-    first, last = (
-        interval.step * sum(slopes, equation.fast_slope(interval.time(tau), y))
-        for tau, y, slopes in ((0, old, task.slopes), (1, new, end_slopes))
-    )
+    equation = task.equation
+    old = task.y.value
+    first = task.interval.step * first_slope
+    last = task.interval.step * last_slope
     dip = jnp.where((old <= 0) & (first < 0), first**2 / (2 * (first - last)), 0)
     below = jnp.where(mask & ~((old <= 0) & (last <= 0)), jnp.minimum(new, dip), 0)
     return equation.norm.of_values(below, jnp.zeros_like(new))

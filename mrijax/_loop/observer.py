@@ -26,13 +26,22 @@ class Observer:
     end: Array
     beyond: Array  # the first save that does not lie inside the step
     until: Array  # the tau up to which the extension is needed
-    budget: Array  # of attempts on the way there
+    budget: Array  # of attempts that it may add on the way there
     events: Events | None
     watches: Array  # False in the legs that come before the extension
 
     def only_if(self, condition: Array) -> "Observer":
         """An observer that asks for nothing unless the condition holds."""
         return replace(self, watches=condition)
+
+    def with_budget(self, budget: Array) -> "Observer":
+        """The same observer with another `budget`."""
+        return replace(self, budget=budget)
+
+    @property
+    def may_interrupt(self) -> bool:
+        """Whether it may end the fast solve before `until`, as it does at an event."""
+        return self.events is not None
 
     def next_time(self, index: Array) -> Array:
         """The tau of a save; infinite if it does not lie inside the step."""

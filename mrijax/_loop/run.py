@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from mrijax._batching.member import loop_per_member
@@ -31,13 +30,12 @@ class Outcome(NamedTuple):
     used: Any  # a bit for each table that had a turn, and likewise for the fast solvers
 
     @staticmethod
-    def of(state: State, records: Records) -> "Outcome":
+    def of(solver: Solver, state: State, records: Records) -> "Outcome":
         """From the last state."""
-        search, switch = state.search, state.fast.switch
+        search = state.search
         events = (count(0), count(-1)) if search is None else (search.events, search.ended_by)
-        used = state.choice.used, count(1) if switch is None else switch.used
-        if switch is not None:
-            used = used[0], used[1] | jnp.left_shift(1, switch.solver)
+        in_use = solver.method.in_use(state.slow)
+        used = in_use.used_methods, in_use.used_fast_solvers
         ending = state.status, state.clock, state.saved, *events
         counts = state.steps, state.rejected_steps, state.work
         return Outcome(state.y.value, state.delay, records, *ending, *counts, used)
@@ -47,4 +45,4 @@ def run(solver: Solver, problem: Problem, moves_start: bool = False) -> Outcome:
     """Turn the loop until the solve ends."""
     state = start(solver, problem, moves_start)
     records = first_records(solver, problem, state)
-    return Outcome.of(*loop_per_member(partial(advance, solver, problem), state, records))
+    return Outcome.of(solver, *loop_per_member(partial(advance, solver, problem), state, records))

@@ -6,24 +6,21 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from mrijax._control.contract import Controller, Proposal, Traits
-from mrijax._control.table_choice import TableChoice
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Work
-from mrijax._fast.driver import FastControl
 from mrijax._loop.events import Events, EventSearch
 from mrijax._loop.grid import TimeGrid
+from mrijax._slow.contract import SlowMethod, SlowState
 from mrijax._slow.equation import Equation
-from mrijax._slow.stepper import Stepper
 
 
 @dataclass(frozen=True)
 class Solver:
     """The structure of a solve."""
 
-    stepper: Stepper
+    method: SlowMethod
     traits: Traits
     sub_cycles: bool  # The controller gives M. Such a solve is run as the paper ran its own.
-    slow_cost: float  # of one leg's evaluation, in the units of the fast method's costs
     looks_inside: bool  # Steps may hold saves or an event.
     has_jumps: bool  # in f or in the state, at given times
     may_chatter: bool  # f can jump with the state.
@@ -62,7 +59,8 @@ class Move(NamedTuple):
     """What the last turn of the loop decided, so that it can be taken again without deciding."""
 
     end: Array  # the clock at the end of the step that was attempted
-    clock: Array  # that was reached, which is less if an event fired
+    clock: Array  # that was reached, which is less if an event fired or the method ended early
+    reached: Array  # the tau at which the method ended the step
     saved: Array  # how many saves lay behind after the step's inside
     settles: Array  # no reset or impulse was left waiting
     # If an event fired: the tau just before it, the states on either side, and the entries.
@@ -78,7 +76,7 @@ class State(NamedTuple):
     running: Array
     status: Array
     y: Sum
-    slopes: tuple[Array, ...]  # each part of the slow term at y
+    slow: SlowState  # the slow method's own
     # Always zero. At a jump, its derivative is that of the jump's time, which y has followed.
     delay: Array
     clock: Array
@@ -89,10 +87,6 @@ class State(NamedTuple):
     search: EventSearch | None
     proposal: Proposal
     control: Any  # the controller's state
-    blind: Array  # The last estimate was no more than rounding, so it could not size a step.
-    choice: TableChoice
-    fast: FastControl
-    factors: Any  # of the implicit part
     move: Move
     turns: Array  # of the loop that changed y
     steps: Array

@@ -1,1 +1,1 @@
-"""One slow step, as a rolled loop over its legs. Knows nothing of how a leg is solved."""
+"""The slow methods, behind one contract. They know nothing of how a fast problem is solved."""

@@ -19,11 +19,16 @@ from mrijax._loop.run import Outcome
 from mrijax._loop.state import Problem, Solver
 from mrijax._loop.status import Status
 from mrijax._solve.arguments import Arguments, Options, refusal
+from mrijax._solve.assembly import Assembly
 from mrijax._solve.equation import trace_events, trace_impulses
 from mrijax._solve.layout import Layout
-from mrijax._solve.methods import Assembly
 from mrijax._solve.records import EventHistory, History, Stats, method_code
+from mrijax._solve.slow_choice import choose_method
 from mrijax._solve.solution import Solution
+
+# `Stats.methods` has this many codes whatever the solve, so that solutions share one structure.
+_MOST_METHODS = 3
+_MOST_FAST_SOLVERS = 8
 
 
 @cached_jit
@@ -50,15 +55,15 @@ def _assemble(
     sub_cycles = getattr(proposal, "ratio", None) is not None
     mask = None if given.nonnegative is None else layout.spread(given.nonnegative)
     assembly = Assembly(options, given, layout, y, mask)
-    equation, stepper, slow_cost = assembly.level(
-        given.f_slow, given.f_fast, options.table, sub_cycles, traits.fast_error, traits.adaptive
-    )
+    equation, method = choose_method(assembly, traits, sub_cycles)
     # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
     lands = options.stops_at_saves or equation.implicit is not None
     jumps = [x for x in (given.stops, given.impulses and given.impulses.times) if x is not None]
     grid = TimeGrid.of(given.ts, jnp.concatenate(jumps) if jumps else None, lands, sub_cycles)
     solver = Solver(
-        *(stepper, traits, sub_cycles, slow_cost),
+        method=method,
+        traits=traits,
+        sub_cycles=sub_cycles,
         looks_inside=bool(given.events) or (len(given.ts) > 2 and not lands),
         has_jumps=bool(jumps),
         may_chatter=assembly.may_chatter and traits.adaptive and not sub_cycles,
@@ -120,9 +125,9 @@ def _first_of_repeats(saves: Array) -> Array:
 
 def _codes(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
     """Of the tables and of the fast solvers, padded with -1."""
-    groups = (solver.stepper.tables, 2), (solver.stepper.fast.solvers, 3)
+    groups = (solver.method.names, _MOST_METHODS), (solver.method.fast_names, _MOST_FAST_SOLVERS)
     slow, fast = (
-        np.array([method_code(one.name) for one in group] + [-1] * (most - len(group)), np.int32)
+        np.array([method_code(name) for name in group] + [-1] * (most - len(group)), np.int32)
         for group, most in groups
     )
     return slow, fast

@@ -16,11 +16,12 @@ from mrijax._jax.programs import cached_jit
 from mrijax._jax.trees import count, varying
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._slow.stages import SlowTask
+from mrijax._slow.mri.stages import TableTask
 from mrijax._solve import arguments, checks
 from mrijax._solve.arguments import Arguments, Options
+from mrijax._solve.assembly import Assembly
 from mrijax._solve.layout import Layout, precision_of
-from mrijax._solve.methods import Assembly
+from mrijax._solve.levels import level
 from mrijax._solve.terms import IMEX, Field
 
 _MOST_SUB_CYCLES = 10**8
@@ -102,15 +103,21 @@ def _step(structure: tuple[Options, str, bool], *traced: Any) -> StepResult:
     given: Arguments = thaw(frozen)
     layout = Layout.of(given.y0, t.dtype)
     y = layout.flatten(given.y0)
-    equation, stepper, _ = Assembly(options, given, layout, y, None).level(
-        given.f_slow, given.f_fast, options.table, True, fast_error, embedding
+    equation, stepper, _ = level(
+        Assembly(options, given, layout, y, None),
+        given.f_slow,
+        given.f_fast,
+        options.table,
+        sub_cycles=True,
+        fast_error=fast_error,
+        embedding=embedding,
     )
     interval = Interval(t, H, jnp.minimum(t, t + H), jnp.maximum(t, t + H), stepper.overshoots)
     M, sound = lax.stop_gradient(M), (M > 0) & (M <= _MOST_SUB_CYCLES)
 
     def take() -> Any:
         start = equation, interval, Sum.of(y), equation.slow_slopes(t, y), count(0)
-        task = SlowTask(*start, M, jnp.ones_like(t), count(2 * _MOST_SUB_CYCLES), sound)
+        task = TableTask(*start, M, jnp.ones_like(t), count(2 * _MOST_SUB_CYCLES), sound)
         last = stepper.step(task, *stepper.init(equation, y, jnp.ones_like(t)))
         values = last.stage.value, last.aside.value, last.slow_error, last.fast_error
         return values, last.approved, last.work

@@ -10,9 +10,9 @@ from jax.tree_util import Partial
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work
 from mrijax._jax.trees import count
-from mrijax._slow.end_check import checked_error
-from mrijax._slow.stages import SlowTask
-from mrijax._slow.stepper import Stepper
+from mrijax._slow.mri.end_check import checked_error
+from mrijax._slow.mri.stages import TableTask
+from mrijax._slow.mri.stepper import Stepper
 
 _BUDGET = 100_000  # of attempts in one inner solve; beyond it, this level's step is cut
 _FIRST_SHARE, _LEAST_SHARE = 0.1, 1e-4
@@ -72,7 +72,7 @@ class Nested(FastSolver):
         fast, factors, share = memory
         slopes = equation.slow_slopes(interval.time(0), x.value)
         inner_tolerance = jnp.fmax(share * tolerance, equation.norm.rounding(x.value))
-        task = SlowTask(
+        task = TableTask(
             *(equation, interval, x, slopes, count(0), None, inner_tolerance, count(_BUDGET)),
             wanted,
             approve=None if stepper.replays else lambda error, _: error <= tolerance,

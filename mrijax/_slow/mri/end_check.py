@@ -17,13 +17,13 @@ from mrijax._fast.stiffness import damper, rate_along
 from mrijax._jax.trees import varying, when_any
 from mrijax._methods.drift import SHIFT
 from mrijax._methods.stacking import stack_drift_errors, stack_null_rules
-from mrijax._slow.stepper import SlowTask, Stages, Stepper
+from mrijax._slow.mri.stepper import Stages, Stepper, TableTask
 
 _NEGLIGIBLE = 0.05  # An error that is at most this is not worth a Jacobian.
 _COLLAPSE = 300  # An entry that falls by more than this in one step is not excused by its old size.
 
 
-def checked_error(stepper: Stepper, task: SlowTask, stages: Stages) -> Array:
+def checked_error(stepper: Stepper, task: TableTask, stages: Stages) -> Array:
     """The largest of the embedding's estimate and these, if the step was closed."""
     equation, step, y = task.equation, task.interval.step, stages.stage.value
     term, parts, t = equation.fast, tuple(equation.slow_terms), task.interval.time(1)
@@ -65,7 +65,7 @@ def checked_error(stepper: Stepper, task: SlowTask, stages: Stages) -> Array:
     return jnp.maximum(stages.slow_error, error)
 
 
-def _of_table(stacked: np.ndarray, task: SlowTask) -> Array:
+def _of_table(stacked: np.ndarray, task: TableTask) -> Array:
     choices = stacked.astype(task.interval.step.dtype)
     return choices[0] if len(choices) == 1 else lax.select_n(task.table, *choices)
 

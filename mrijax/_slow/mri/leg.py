@@ -16,17 +16,17 @@ from mrijax._jax.trees import count, read_row, select, when, write_row
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import LegArrays
 from mrijax._slow.forcing import forced_problem, state_after, whole_state
-from mrijax._slow.stages import SlowTask, Stages
+from mrijax._slow.mri.stages import Stages, TableTask
 
 if TYPE_CHECKING:
-    from mrijax._slow.stepper import Stepper
+    from mrijax._slow.mri.stepper import Stepper
 
 _SMALL_STATE = 64  # Beyond this it pays to pick out the few slopes that a leg weighs.
 
 
 def reach_stage(
     stepper: "Stepper",
-    task: SlowTask,
+    task: TableTask,
     legs: LegArrays,
     first_rate: Any,
     now: Stages,
@@ -56,7 +56,7 @@ def reach_stage(
     return select(leg.is_aside, aside, new)
 
 
-def _solve_leg(stepper: "Stepper", task: SlowTask, now: Stages, leg: LegArrays) -> Stages:
+def _solve_leg(stepper: "Stepper", task: TableTask, now: Stages, leg: LegArrays) -> Stages:
     term, weights, slopes, y = task.equation.fast, leg.forcing, list(now.slopes[:-1]), now.stage
     if y.value.size > _SMALL_STATE and 3 * len(leg.weighted) < 2 * len(slopes):
         slopes = [read_row(now.slopes, column) for column in leg.weighted]
@@ -100,7 +100,7 @@ def _solve_leg(stepper: "Stepper", task: SlowTask, now: Stages, leg: LegArrays) 
 
 
 def _solve_stage(
-    stepper: "Stepper", task: SlowTask, now: Stages, leg: LegArrays, guess: Array
+    stepper: "Stepper", task: TableTask, now: Stages, leg: LegArrays, guess: Array
 ) -> Stages:
     equation, gamma = task.equation, task.interval.step * leg.diagonal
     assert stepper.newton is not None

@@ -23,9 +23,10 @@ from mrijax._linear.newton import StageSolver
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import LegArrays, stack_legs
 from mrijax._methods.tables import CouplingTable
+from mrijax._slow import fast_solves
 from mrijax._slow.equation import Equation
-from mrijax._slow.leg import reach_stage
-from mrijax._slow.stages import SlowTask, Stages
+from mrijax._slow.mri.leg import reach_stage
+from mrijax._slow.mri.stages import Stages, TableTask
 
 _VERDICT = ("approved", "slow_error", "fast_error", "fault")
 
@@ -40,21 +41,19 @@ class Stepper:
     fast_error: str
     embedding: bool
     solve_fast: Callable[..., Any] = driver.solve_fast
+    replays: bool = False  # Reverse mode is to pass through the step.
 
     @property
     def overshoots(self) -> bool:
         """Whether f is evaluated beyond the end of a step."""
-        fast = [getattr(solver, "table", None) for solver in self.fast.solvers]
-        return any(table.c.max() > 1 + 1e-12 for table in (*self.tables, *filter(None, fast)))
-
-    @property
-    def replays(self) -> bool:
-        """Whether reverse mode is to pass through the step."""
-        return self.solve_fast is not driver.solve_fast
+        slow = any(table.c.max() > 1 + 1e-12 for table in self.tables)
+        return slow or fast_solves.overshoots(self.fast)
 
     def for_replay(self, solve_fast: Callable[..., Any]) -> "Stepper":
         """The same step with no estimates, and with a fast solve that has a reverse derivative."""
-        return replace(self, fast_error="LASA-sum", embedding=False, solve_fast=solve_fast)
+        return replace(
+            self, fast_error="LASA-sum", embedding=False, solve_fast=solve_fast, replays=True
+        )
 
     def with_capacity(self, capacity: int, sub_cycles: bool = False) -> "Stepper":
         """The same step, with every adaptive fast solve held to so many steps."""
@@ -69,7 +68,7 @@ class Stepper:
 
     def step(
         self,
-        task: SlowTask,
+        task: TableTask,
         fast: FastControl,
         factors: Any,
         saved: Array | None = None,
@@ -119,7 +118,7 @@ class Stepper:
         )
         return last._replace(fast=last.fast._replace(h=last.fast.h * size))
 
-    def _estimate(self, task: SlowTask, coarse: Stages | None, now: Stages) -> dict[str, Array]:
+    def _estimate(self, task: TableTask, coarse: Stages | None, now: Stages) -> dict[str, Array]:
         """Once the solution is known: its errors, and whether to go on with it."""
         norm, stage, fast_error, fault = task.equation.norm, now.stage, now.fast_error, now.fault
         # The paper weighs errors by the state at the start of the step.
@@ -139,7 +138,7 @@ class Stepper:
         return dict(zip(_VERDICT, (approved, slow_error, fast_error, fault), strict=True))
 
     def _leg(
-        self, task: SlowTask, legs: LegArrays, rate: Any, coarse: Any, carry: Any, index: Array
+        self, task: TableTask, legs: LegArrays, rate: Any, coarse: Any, carry: Any, index: Array
     ) -> tuple[Any, None]:
         """Reach the leg's stage, and evaluate the slow term there."""
         now = _store(*carry)

@@ -11,7 +11,7 @@ from mrijax._fast.driver import FastControl
 from mrijax._slow.equation import Equation
 
 
-class SlowTask(NamedTuple):
+class TableTask(NamedTuple):
     """A slow step to take."""
 
     equation: Equation

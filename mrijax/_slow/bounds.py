@@ -1,0 +1,43 @@
+"""Bounds on a slow step that hold where its error estimate has nothing to say."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mrijax._fast.driver import FastMethod
+from mrijax._fast.norm import Norm
+from mrijax._jax.types import Count, Flag, Time, Vector
+from mrijax._slow.contract import Outlook, SlowTask
+
+# An estimate below this, in units of the tolerance, is taken for no error at all.
+_NO_ERROR = 1e-9
+# With no error to go by, the slow term is still sampled over at least 16 steps. The share of the
+# span is no round number, so that those samples do not follow a period that divides it.
+_LONGEST_BLIND_STEP = 0.0618
+# An entry that decays like a power of t changes in about its own age. Once it is below `atol` no
+# error holds the step, and a longer one can carry it through zero, where kinetics run away. The
+# first steps are exempt, as they grow from a guess.
+_LONGEST_SHARE_OF_AGE = 0.7
+_STARTING_STEPS = 10
+# A longer slow step should be expected to use no more than this share of a fast solve's budget,
+# since running out of it wastes the whole step.
+_FULLEST_BUDGET = 0.7
+
+
+def is_blind(norm: Norm, y: Vector, error: Array) -> Flag:
+    """Whether an estimate is no more than rounding, so that it cannot size a step."""
+    return error <= jnp.maximum(4 * norm.rounding(y), _NO_ERROR)
+
+
+def cautious_step(outlook: Outlook, blind: Flag) -> Time:
+    """The proposed step, within the bounds that guard against what no estimate has seen."""
+    step = outlook.proposed_step
+    step = jnp.where(blind, jnp.minimum(step, _LONGEST_BLIND_STEP * outlook.span), step)
+    earned = _LONGEST_SHARE_OF_AGE * outlook.age
+    return jnp.where(outlook.steps >= _STARTING_STEPS, jnp.minimum(step, earned), step)
+
+
+def step_within_budget(task: SlowTask, fast: FastMethod, most_fast_steps: Count) -> Time:
+    """The longest next step whose fast solves would fit, given the fullest solve of this one."""
+    step = jnp.abs(task.interval.step)
+    room = _FULLEST_BUDGET * jnp.asarray(fast.capacity or task.budget, step.dtype)
+    return step * jnp.maximum(room / most_fast_steps.astype(step.dtype), 1)

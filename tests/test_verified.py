@@ -12,7 +12,7 @@ from tests.equations import half_square, linear_fast, linear_slow
 
 
 def sweep(solver, **options):
-    problem, tolerances = bicoupling(), np.array([1e-3, 1e-5, 1e-7])
+    problem, tolerances = bicoupling(), np.array([1e-3, 5e-4, 3e-4, 2e-4, 1e-4, 1e-5, 1e-7])
     terms, exact = (problem.f_slow, problem.f_fast, problem.y0, problem.ts), problem.reference()
     solutions = jax.vmap(lambda tol: solver(*terms, rtol=tol, atol=tol, **options))(tolerances)
     scaled = (np.asarray(solutions.ys) - exact) / np.multiply.outer(tolerances, 1 + abs(exact))
@@ -26,6 +26,8 @@ def test_the_global_error_holds_where_a_plain_solve_exceeds_it():
     verified, errors = sweep(mrijax.solve_verified, **named)
     assert plain_errors.max() > 1
     assert verified.success.all() and errors.max() <= 1 and verified.error.max() <= 1
+    # Here the error falls far more slowly than the tolerance.
+    assert (errors.max(axis=1) <= verified.error.max(axis=1)).all()
     assert (verified.stats.slow_evals > 2 * plain.stats.slow_evals).all()
 
 

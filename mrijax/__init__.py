@@ -27,6 +27,7 @@ from mrijax._solve.solve import solve
 from mrijax._solve.step import StepResult, step
 from mrijax._solve.terms import IMEX, Event, Impulses, Multirate
 from mrijax._solve.verified import solve_verified
+from mrijax._structure.mark import slow
 
 __version__ = "0.1.0"
 __all__ = [
@@ -63,6 +64,7 @@ __all__ = [
     "ensemble",
     "fast_method_names",
     "method_names",
+    "slow",
     "solve",
     "solve_verified",
     "step",

@@ -1,20 +1,23 @@
 """A trace as a flat list of operations, for code that reads programs and knows no jaxprs."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.source_info_util import SourceInfo
 from jax.typing import ArrayLike
 
 from mrijax._ir.primitives import Kind, Traits, traits
-from mrijax._jax.releases import inner_programs
+from mrijax._jax.releases import inner_programs, is_plain_composite
+from mrijax._jax.sources import as_if_at
 from mrijax._jax.types import Params
 
 
@@ -46,6 +49,16 @@ class Variable:
         """NumPy's letter for the dtype, or "V" for one that NumPy lacks, such as a random key."""
         dtype = getattr(self.type, "dtype", None)
         return dtype.kind if isinstance(dtype, np.dtype) else "V"
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether it holds real or complex floating-point numbers, of any width."""
+        return self.is_array and jnp.issubdtype(self.dtype, jnp.inexact)
+
+    @property
+    def real_size(self) -> int:
+        """The number of real numbers in it."""
+        return self.size * (2 if self.kind == "c" else 1)
 
     def resized(self, shape: tuple[int, ...]) -> ShapedArray:
         """An example to trace with, of this type but for its shape."""
@@ -100,10 +113,20 @@ class Operation:
         """Whether it does more than return values, as a print does."""
         return bool(self.equation.effects)
 
+    @property
+    def applies_a_function(self) -> bool:
+        """Whether it is `x.at[i].apply(g)`, which has the same name as `x.at[i].set(...)`."""
+        return self.name == "scatter" and self.params["update_jaxpr"] is not None
+
+    @property
+    def sources(self) -> list[SourceInfo]:
+        """Where it was traced, and then where each inlined call around it was."""
+        return [equation.source_info for equation in (self.equation, *self.callers)]
+
     def apply(self, *operands: ArrayLike) -> list[Array]:
         """Run the primitive, with any custom derivative rules that it has."""
         primitive = self.equation.primitive
-        with self.equation.ctx.manager:
+        with self.equation.ctx.manager, as_if_at(self.sources):
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
 
@@ -135,6 +158,11 @@ class Program:
     constants: dict[Variable, ArrayLike]
     operations: list[Operation]
     outputs: list[Variable]
+
+    @property
+    def is_transparent(self) -> bool:
+        """Whether all data flows through variables, and none through a mutable reference."""
+        return all(x.is_array for one in self.operations for x in (*one.inputs, *one.outputs))
 
 
 def is_open_loop(equation: JaxprEqn) -> bool:
@@ -173,7 +201,7 @@ def flatten(jaxpr: Jaxpr | ClosedJaxpr, *, values_only: bool = False) -> Program
         for equation in body.eqns:
             operands = [read(atom) for atom in equation.invars]
             kind = traits(equation.primitive.name).kind
-            if kind in inlined:
+            if kind in inlined or is_plain_composite(equation):
                 (callee,) = inner_programs(equation)
                 results = inline(callee, operands, (equation, *callers))
             elif values_only and kind is Kind.IDENTITY:
@@ -195,13 +223,24 @@ def _variable(aval: AbstractValue) -> Variable:
 
 
 def live(
-    operations: Sequence[Operation], outputs: Iterable[Variable], *, effects: bool = True
+    operations: Sequence[Operation],
+    outputs: Iterable[Variable],
+    *,
+    given: Container[Variable] = (),
+    keep: Callable[[Operation], bool] = lambda operation: operation.has_effects,
 ) -> list[Operation]:
-    """The operations that the outputs depend on and, unless told otherwise, those with effects."""
+    """The operations that are needed to compute the outputs.
+
+    Args:
+        operations: Those to choose from, in order.
+        outputs: The variables that are wanted.
+        given: Variables whose values come from elsewhere, and need no operation.
+        keep: Whether an operation must run even if nothing reads its results.
+    """
     needed = set(outputs)
     kept = []
     for operation in reversed(operations):
-        if (effects and operation.has_effects) or not needed.isdisjoint(operation.outputs):
+        if keep(operation) or any(x in needed and x not in given for x in operation.outputs):
             needed.update(operation.inputs)
             kept.append(operation)
     return kept[::-1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from mrijax._jax.collectives import lift_collectives, vary_constants, varying_axes
 from mrijax._jax.rewriting import equations as equations
@@ -46,8 +46,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
 
     examples = jax.tree.map(lambda x: varying(x) if isinstance(x, jax.Array) else x, examples)
     closed = jax.make_jaxpr(flat)(*examples)
-    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+    jaxpr = open_up(closed)
     for equation in jaxpr.eqns:
         for operand in equation.invars:
             if isinstance(operand, Literal):
@@ -55,6 +54,12 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
     jaxpr, constants = lift_collectives(jaxpr, [_snapshot(x) for x in closed.consts])
     jaxpr, constants = vary_constants(jaxpr, constants)
     return Hoisted(constants, jaxpr, structures[0])
+
+
+def open_up(closed: ClosedJaxpr) -> Jaxpr:
+    """The program, with its constants as its first arguments."""
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    return closed.jaxpr.replace(constvars=[], invars=inputs)
 
 
 def _snapshot(value: Any) -> Any:

@@ -4,10 +4,11 @@ Private modules are imported when they are first needed. If a new release moves 
 feature that it serves stops working, and `import mrijax` does not.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.source_info_util import SourceInfo
 
 
 def inner_programs(equation: JaxprEqn) -> Sequence[Jaxpr | ClosedJaxpr]:
@@ -29,3 +30,20 @@ def _expanded(equation: JaxprEqn) -> ClosedJaxpr:
     """JAX 0.12 keeps some operations opaque until it lowers them."""
     bound = jax.jit(lambda *operands: equation.primitive.bind(*operands, **equation.params))
     return bound.trace(*(x.aval for x in equation.invars)).lojax.jaxpr
+
+
+def is_plain_composite(equation: JaxprEqn) -> bool:
+    """Whether it is one of JAX 0.12's opaque operations whose derivative is that of its body."""
+    return type(equation.params.get("_prim")).__name__ == "Einsum"
+
+
+def frames(source: SourceInfo) -> Iterator[tuple[str, int]]:
+    """The file and line of each frame of an equation's traceback, innermost first.
+
+    It ends where the trace began. A cached trace is shared, so frames beyond belong to whichever
+    call came first.
+    """
+    for frame in source.traceback.frames if source.traceback else ():
+        if frame.function_name.startswith("trace_to_jaxpr"):
+            return
+        yield frame.file_name, frame.line_num

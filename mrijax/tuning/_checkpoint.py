@@ -6,10 +6,14 @@ import os
 import secrets
 import shutil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 FORMAT = "mrijax mesh search"
-VERSION = 2  # Version 1 has the same fields, but older scores and fingerprints.
+# Every version has the same fields. The number rises with each release whose solver takes other
+# steps, so that a resumed search knows whether the solver may have changed the stored score.
+VERSION = 3
+# Gains are whole numbers of fiftieths, so that meshes meet exactly and survive a checkpoint.
+DIVISIONS = 50
 _REMEDY = "It has been left as it is: move it away to start afresh, or give another path."
 
 
@@ -28,11 +32,11 @@ class Progress(NamedTuple):
     solves: int
 
 
-class Stored(NamedTuple):
+class Checkpoint(NamedTuple):
     """What a checkpoint holds."""
 
     version: int
-    search: str
+    search: str  # the controller, the word "on", and the fingerprint of the suite
     progress: Progress
 
 
@@ -41,11 +45,11 @@ def refusal(path: Path, reason: str) -> CheckpointError:
     return CheckpointError(f"The checkpoint {path} {reason}. {_REMEDY}")
 
 
-def _digest(content: Any) -> str:
+def _digest(content: dict[str, object]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def load(path: Path) -> Stored | None:
+def load(path: Path) -> Checkpoint | None:
     """The content of the file, or None if there is no file yet."""
     try:
         stored = json.loads(path.read_bytes())
@@ -55,17 +59,22 @@ def load(path: Path) -> Stored | None:
         raise refusal(path, f"is damaged or cannot be read ({error})") from None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise refusal(path, "was not written by a mesh search")
-    if stored.get("version") not in (1, VERSION):
-        raise refusal(path, f"has format version {stored.get('version')!r}, not 1 or {VERSION}")
+    if stored.get("version") not in range(1, VERSION + 1):
+        raise refusal(path, f"has format version {stored.get('version')!r}, not 1 to {VERSION}")
     if stored.pop("checksum", None) != _digest(stored):
         raise refusal(path, "is damaged: its checksum does not match")
-    return Stored(stored["version"], stored["search"], Progress(**stored["progress"]))
+    progress = Progress(**stored["progress"])
+    return Checkpoint(version=stored["version"], search=stored["search"], progress=progress)
 
 
 def save(path: Path, search: str, progress: Progress) -> None:
     """Replace the file in one step, so that a kill leaves the old version or the new."""
-    content = {"format": FORMAT, "version": VERSION, "search": search}
-    content["progress"] = progress._asdict()
+    content: dict[str, object] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "search": search,
+        "progress": progress._asdict(),
+    }
     path = path.resolve()  # A link stays a link.
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")

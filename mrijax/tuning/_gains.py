@@ -1,12 +1,16 @@
 """A controller's gains as a point in the unit cube, which is what both searches move."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+import mrijax
 from mrijax.tuning._measures import FAILURE
 from mrijax.tuning._suite import Scores, Suite
+
+# A dataclass of the user's with the fields `k1` and `k2` will also do.
+Tunable: TypeAlias = mrijax.ConstantConstant | mrijax.LinearLinear | mrijax.PIMR | mrijax.PIDMR
 
 
 class Tuned(NamedTuple):
@@ -18,7 +22,7 @@ class Tuned(NamedTuple):
         solves: How many solves the search took.
     """
 
-    controller: Any
+    controller: Tunable
     objective: float
     solves: int
 
@@ -26,19 +30,20 @@ class Tuned(NamedTuple):
 class GainSpace:
     """The controllers that differ from a template only in `k1` and `k2`."""
 
-    def __init__(self, template: Any, suite: Suite) -> None:
+    def __init__(self, template: Tunable, suite: Suite) -> None:
         if isinstance(template, type) or not (hasattr(template, "k1") and hasattr(template, "k2")):
             raise TypeError(
                 f"controller={template!r} has no gains k1 and k2 to tune. Pass an instance such "
                 "as mrijax.ConstantConstant(), LinearLinear(), PIMR() or PIDMR()."
             )
-        self.template, self.suite = template, suite
-        self.start = np.concatenate([np.ravel(template.k1), np.ravel(template.k2)]).astype(float)
+        self.template = template
+        self.suite = suite
+        self.start = np.append(np.asarray(template.k1, float), np.asarray(template.k2, float))
 
-    def controller(self, gains: np.ndarray) -> Any:
+    def controller(self, gains: np.ndarray) -> Tunable:
         """The template with these gains, those of `k1` first."""
-        k1, k2 = np.split(gains, [np.size(self.template.k1)])
-        if np.ndim(self.template.k1) == 0:
+        k1, k2 = np.split(gains, [np.asarray(self.template.k1).size])
+        if np.asarray(self.template.k1).ndim == 0:
             return dataclasses.replace(self.template, k1=k1.item(), k2=k2.item())
         return dataclasses.replace(self.template, k1=tuple(k1.tolist()), k2=tuple(k2.tolist()))
 

@@ -1,14 +1,18 @@
 """The measures of the paper's section 4.4, on the host and in double precision."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
+
+from mrijax.tuning._types import PyTree
 
 FAILURE = 1e10
 """What a failed run adds to the objective."""
 
-SLOW_WEIGHT = 10  # One slow evaluation costs as much as this many fast ones.
+# The paper's weights. One slow evaluation costs as much as `SLOW_WEIGHT` fast ones.
+SLOW_WEIGHT = 10
 ERROR_WEIGHT = 10
 ERROR_KINDS = ("spectral", "pointwise")
 
@@ -66,13 +70,19 @@ class Measures(NamedTuple):
         return np.where(np.isfinite(term), term, FAILURE)
 
 
+def in_double_precision(values: ArrayLike) -> np.ndarray:
+    """Real values as float64, and complex ones as complex128."""
+    array = np.asarray(values)
+    return array.astype(np.result_type(array, np.float64))
+
+
 def check_error_kind(kind: str) -> None:
     """Raise unless `kind` names an error measure."""
     if kind not in ERROR_KINDS:
         raise ValueError(f"{kind!r} is not an error measure; use one of {ERROR_KINDS}.")
 
 
-def relative_error(ys: Any, reference: Any, kind: str = "spectral") -> np.ndarray:
+def relative_error(ys: PyTree, reference: PyTree, kind: str = "spectral") -> np.ndarray:
     """The error of one solution, or of a batch of them, relative to the true one.
 
     Args:
@@ -100,12 +110,14 @@ def relative_error(ys: Any, reference: Any, kind: str = "spectral") -> np.ndarra
     return np.where(finite, ratio, np.nan)
 
 
-def _as_matrices(ys: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
+def _as_matrices(ys: PyTree, reference: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """The errors, of shape (*batch, times, size), and the true states, (times, size)."""
-    errors, truths = [], []
-    structure: Any = jax.tree.structure(reference)
-    for y, truth in zip(structure.flatten_up_to(ys), jax.tree.leaves(reference), strict=True):
-        y, truth = np.asarray(y), np.asarray(truth) + np.float64(0)
+    errors = []
+    truths = []
+
+    def collect(true_leaf: ArrayLike, leaf: ArrayLike) -> None:
+        y = np.asarray(leaf)
+        truth = in_double_precision(true_leaf)
         if truth.ndim == 0 or y.shape[-truth.ndim :] != truth.shape:
             raise ValueError(
                 f"ys has shape {y.shape} but reference has {truth.shape}; both need the same "
@@ -113,4 +125,6 @@ def _as_matrices(ys: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
             )
         errors.append((y - truth).reshape(*y.shape[: -truth.ndim], len(truth), -1))
         truths.append(truth.reshape(len(truth), -1))
+
+    jax.tree.map(collect, reference, ys)
     return np.concatenate(errors, axis=-1), np.concatenate(truths, axis=-1)

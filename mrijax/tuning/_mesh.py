@@ -2,27 +2,37 @@
 
 import math
 import os
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from mrijax.tuning import _checkpoint
-from mrijax.tuning._checkpoint import Progress
-from mrijax.tuning._gains import GainSpace, Tuned
+from mrijax.tuning._checkpoint import DIVISIONS, Progress
+from mrijax.tuning._gains import GainSpace, Tunable, Tuned
+from mrijax.tuning._resume import resume
 from mrijax.tuning._suite import Suite
 
-# Gains are whole numbers of fiftieths, so that meshes meet exactly and survive a checkpoint.
-DIVISIONS = 50
-LEVELS = ((25, 10), (10, 2), (2, 1))  # Half the width, and the spacing.
+
+class MeshLevel(NamedTuple):
+    """One of the paper's meshes, in steps of the finest."""
+
+    half_width: int
+    spacing: int
+
+
+LEVELS = (
+    MeshLevel(half_width=25, spacing=10),
+    MeshLevel(half_width=10, spacing=2),
+    MeshLevel(half_width=2, spacing=1),
+)
 LARGEST_ROUND = 1024  # Candidates judged between two checkpoints.
 
 
 def mesh_search(
     suite: Suite,
-    controller: Any,
+    controller: Tunable,
     *,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
@@ -53,9 +63,11 @@ def mesh_search(
     path = None if checkpoint is None else Path(checkpoint)
     search = f"{space.controller(np.ones_like(space.start))!r} on {suite._fingerprint()}"
     middle = [DIVISIONS // 2] * space.start.size
-    state = _resume(path, search, space) or Progress(0, 0, middle, middle, math.inf, 0)
+    state = None if path is None else resume(path, search, space)
+    if state is None:
+        state = Progress(level=0, done=0, centre=middle, best=middle, objective=math.inf, solves=0)
     while state.level < len(LEVELS):
-        mesh = _mesh(state.centre, *LEVELS[state.level])
+        mesh = _mesh(state.centre, LEVELS[state.level])
         label = f"mesh {state.level + 1} of {len(LEVELS)}"
         with tqdm(desc=label, total=len(mesh), initial=state.done, disable=not progress) as bar:
             while state.done < len(mesh):
@@ -70,9 +82,10 @@ def mesh_search(
     return space.result(np.array(state.best) / DIVISIONS, state.objective, state.solves)
 
 
-def _mesh(centre: list[int], half_width: int, spacing: int) -> np.ndarray:
+def _mesh(centre: list[int], level: MeshLevel) -> np.ndarray:
     """The points of one mesh as rows, nearest the centre first, where the best are likeliest."""
-    axes = [np.arange(c - half_width, c + half_width + 1, spacing, dtype=np.int16) for c in centre]
+    offsets = np.arange(-level.half_width, level.half_width + 1, level.spacing, dtype=np.int16)
+    axes = [gain + offsets for gain in centre]
     axes = [axis[(axis >= 0) & (axis <= DIVISIONS)] for axis in axes]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(centre))
     distances = ((points - np.array(centre, np.int16)) ** 2).sum(axis=1)
@@ -86,32 +99,4 @@ def _judge(space: GainSpace, state: Progress, candidates: np.ndarray, prune: boo
     winner = np.argmin(scores.total)
     if scores.total[winner] < state.objective:
         return state._replace(best=candidates[winner].tolist(), objective=scores.total.item(winner))
-    return state
-
-
-def _resume(path: Path | None, search: str, space: GainSpace) -> Progress | None:
-    if path is None or (stored := _checkpoint.load(path)) is None:
-        return None
-    state, is_old = stored.progress, stored.version == 1
-    # Version 1 digested the address in a norm's text, so only the controller can be compared.
-    controllers = {text.rpartition(" on ")[0] for text in (stored.search, search)}
-    excused = is_old and space.suite._norm_has_an_address() and len(controllers) == 1
-    if stored.search != search and not excused:
-        reason = "is from another search: the controller, cases or options differ"
-        raise _checkpoint.refusal(path, reason)
-    # The fingerprint cannot see an edit to f_slow or f_fast, but the objective does.
-    again = space.scores(np.array([state.best]) / DIVISIONS, math.inf).total.item()
-    if math.isclose(again, state.objective, rel_tol=1e-6):
-        return state
-    change = f"its best gains scored {state.objective:.8g} and now score {again:.8g}"
-    if not (is_old and space.suite._has_adaptive_inner_solves(space.template)):
-        reason = f"is from another search: {change}, so the equations, the solver or the hardware"
-        raise _checkpoint.refusal(path, f"{reason} have changed")
-    warnings.warn(
-        f"The checkpoint {path} is from a release that took other steps: {change}. The search "
-        "goes on from there. To judge the earlier candidates again, move the file away.",
-        stacklevel=3,
-    )
-    state = state._replace(objective=again)
-    _checkpoint.save(path, search, state)
     return state

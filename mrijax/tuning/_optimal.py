@@ -3,19 +3,21 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import mrijax
 from mrijax.problems import Problem
-from mrijax.tuning._largest_step import Bracket, Query, largest_steps
-from mrijax.tuning._measures import SLOW_WEIGHT
+from mrijax.tuning._largest_step import StepBracket, StepQuery, largest_steps
+from mrijax.tuning._measures import SLOW_WEIGHT, in_double_precision
+from mrijax.tuning._types import PyTree
 
 # Every ratio up to MIN_RATIO is tried, so that many make a batch. Larger ones are tried until
-# the efficiency falls more than EFFICIENCY_RTOL below the best.
-MIN_RATIO, MAX_RATIO = 10, 399
+# the efficiency falls more than EFFICIENCY_RTOL below the best. These are the paper's numbers.
+MIN_RATIO = 10
+MAX_RATIO = 399
 EFFICIENCY_RTOL = 0.1
 SMALLEST_STEP = 1e-9  # As a share of the whole interval.
 
@@ -43,7 +45,7 @@ class _StepCost(NamedTuple):
     fast_by_ratio: np.ndarray
 
 
-def check_tolerance(tol: Any) -> None:
+def check_tolerance(tol: float | None) -> None:
     """Raise unless `tol` is one positive, finite number."""
     if tol is None or np.ndim(tol) != 0 or not 0 < tol < math.inf:
         raise ValueError(f"tol must be one positive number, such as 1e-5; got {tol!r}.")
@@ -53,7 +55,7 @@ def optimal_steps(
     problem: Problem,
     tol: float,
     *,
-    method: Any = "ERK45a",
+    method: str | mrijax.CouplingTable = "ERK45a",
     increment: float | None = None,
     max_steps: int = 100_000,
 ) -> OptimalSteps:
@@ -79,7 +81,8 @@ def optimal_steps(
     """
     check_tolerance(tol)
     cost = _step_cost(method)
-    t, end = float(problem.ts[0]), float(problem.ts[-1])
+    t = float(problem.ts[0])
+    end = float(problem.ts[-1])
     smallest = SMALLEST_STEP * abs(end - t)
     increment = abs(end - t) / 20 if increment is None else float(increment)
     if not increment > smallest > 0:
@@ -88,7 +91,7 @@ def optimal_steps(
             "differ, and the increment be a positive length such as a twentieth of the interval."
         )
     search = functools.partial(largest_steps, problem.f_slow, problem.f_fast, method)
-    y = jax.tree.map(lambda leaf: np.asarray(np.asarray(leaf) + np.float64(0)), problem.y0)
+    y = jax.tree.map(in_double_precision, problem.y0)
     lengths: list[float] = []
     ratios: list[int] = []
     with jax.enable_x64(True):
@@ -98,20 +101,33 @@ def optimal_steps(
                     f"The optimal search on {problem.name} was at t = {t:.6g} of {end:.6g} after "
                     f"max_steps={max_steps} steps. Raise max_steps or loosen tol={tol:g}."
                 )
-            query = Query(t, y, problem.args, float(tol), end - t, increment, smallest)
+            query = StepQuery(
+                t=t,
+                y=y,
+                args=problem.args,
+                tol=float(tol),
+                remaining=end - t,
+                increment=increment,
+                smallest=smallest,
+            )
             H, M, y = _most_efficient_step(search, query, cost, problem.name)
             t += math.copysign(H, end - t)
             lengths.append(H)
             ratios.append(M)
-    fast_evals = int(cost.fast_by_ratio[ratios].sum())
-    return OptimalSteps(np.array(lengths), np.array(ratios), cost.slow * len(ratios), fast_evals)
+    return OptimalSteps(
+        H=np.array(lengths),
+        M=np.array(ratios),
+        slow_evals=cost.slow * len(ratios),
+        fast_evals=int(cost.fast_by_ratio[ratios].sum()),
+    )
 
 
 def _most_efficient_step(
-    search: Callable[..., Bracket], query: Query, cost: _StepCost, name: str
-) -> tuple[float, int, Any]:
+    search: Callable[..., StepBracket], query: StepQuery, cost: _StepCost, name: str
+) -> tuple[float, int, PyTree]:
     """The best H and M from one state, and the state that they lead to."""
-    best_efficiency, best = 0.0, None
+    best_efficiency = 0.0
+    best = None
     for M in range(1, MAX_RATIO + 1):
         lane = (M - 1) % MIN_RATIO
         if lane == 0:
@@ -124,7 +140,8 @@ def _most_efficient_step(
             )
         efficiency = found.passing[lane] / (SLOW_WEIGHT * cost.slow + cost.fast_by_ratio[M])
         if efficiency > best_efficiency:
-            best_efficiency, best = efficiency, (found, lane, M)
+            best_efficiency = efficiency
+            best = (found, lane, M)
         if M >= MIN_RATIO and efficiency < (1 - EFFICIENCY_RTOL) * best_efficiency:
             break
     if best is None:
@@ -136,17 +153,20 @@ def _most_efficient_step(
     return float(found.passing[lane]), M, jax.tree.map(lambda leaf: leaf[lane, ...], found.y)
 
 
-def _step_cost(method: Any) -> _StepCost:
+def _step_cost(method: str | mrijax.CouplingTable) -> _StepCost:
     table = mrijax.coupling_table(method) if isinstance(method, str) else method
     if table.family != "MRI-GARK":
         raise ValueError(
             f"The optimal search counts the cost of MRI-GARK methods, and method={table.name!r} "
             f"is {table.family}. Use one such as 'ERK45a', or give the Case a baseline of your own."
         )
-    coupling: Any = table.omega if table.gamma is None else table.gamma
+    coupling = table.omega if table.gamma is None else table.gamma
+    assert coupling is not None
     implicit = np.atleast_1d(np.diagonal(coupling, axis1=1, axis2=2).any(axis=0))
     # The paper's tables follow a final implicit stage with a trivial one, at one more evaluation.
     slow = table.stages - 1 + int(implicit.sum()) + int(implicit[-1])
-    substeps = np.ceil(np.outer(np.arange(MAX_RATIO + 1), np.diff(table.c)) - 1e-9).sum(axis=1)
+    by_stage = np.outer(np.arange(MAX_RATIO + 1), np.diff(table.c))
+    # Rounding must not lift a whole number of sub-cycles to the next.
+    substeps = np.ceil(by_stage - 1e-9).sum(axis=1)
     pair = mrijax.butcher_table(table.paired_fast_method)
     return _StepCost(slow, pair.stages * substeps.astype(int))

@@ -1,34 +1,43 @@
 """Short solves of any split of some terms, all by one compiled program."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 import mrijax
+from mrijax.tuning._types import Field, PyTree
 
-Field = Callable[[Any, Any, Any], Any]
-
-# The pilot covers the start of the span: as much as a single-rate solve does in so many steps.
+# The pilot covers the start of the span: as much as a single-rate solve does in so many steps. That
+# is some hundred periods of the fastest motion, and a few milliseconds for a small model.
 _MOST_STEPS = 3000
 # A split that needs this many fast steps for the same span is given up.
 _PATIENCE = 100 * _MOST_STEPS
-_OUT_OF_STEPS = mrijax.Status.MAX_STEPS, mrijax.Status.MAX_FAST_STEPS
-_SAMPLES, _HISTORY = 33, 256
+_OUT_OF_STEPS = (mrijax.Status.MAX_STEPS, mrijax.Status.MAX_FAST_STEPS)
+_SAMPLES = 33  # states over which the time scales are averaged
+_HISTORY = 256  # steps in which to see which fast solver was at work
+
+
+class Samples(NamedTuple):
+    """Times, and the states there."""
+
+    ts: np.ndarray
+    ys: PyTree
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
+class SumOfTerms:
     """The sum of some named terms, as one `f(t, y, args)`. That of none is zero."""
 
     terms: Mapping[str, Field]
 
-    def __call__(self, t: Any, y: Any, args: Any) -> Any:
+    def __call__(self, t: Array, y: PyTree, args: PyTree) -> PyTree:
         values = [_checked(name, f(t, y, args), y) for name, f in self.terms.items()]
         return _add(values) if values else jax.tree.map(jnp.zeros_like, y)
 
@@ -36,11 +45,11 @@ class Sum:
         return " + ".join(self.terms) or "0"
 
 
-def _add(values: Iterable[Any]) -> Any:
+def _add(values: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda first, *others: sum(others, first), *values)
 
 
-def _checked(name: str, value: Any, y: Any) -> Any:
+def _checked(name: str, value: PyTree, y: PyTree) -> PyTree:
     """The value of a term in the types of `y`, so that no sum broadcasts a mistake away."""
     leaves = jax.tree.leaves(y)
     structure: Any = jax.tree.structure(y)
@@ -72,41 +81,55 @@ class Pilot:
     """
 
     def __init__(
-        self, terms: Mapping[str, Field], y0: Any, ts: Any, args: Any, options: dict[str, Any]
+        self,
+        terms: Mapping[str, Field],
+        y0: PyTree,
+        ts: ArrayLike,
+        args: PyTree,
+        options: dict[str, Any],
     ) -> None:
-        self.terms, self.args = terms, args
+        self.terms = terms
+        self.args = args
 
-        def chosen(flags: Array, t: Array, y: Any, args: Any) -> Any:
+        def chosen(flags: Array, t: Array, y: PyTree, args: PyTree) -> PyTree:
             """A term that is not chosen is not evaluated."""
             return _add(
-                lax.cond(flag, lambda f=f: f(t, y, args), lambda: Sum({})(t, y, args))
+                lax.cond(flag, lambda f=f: f(t, y, args), lambda: SumOfTerms({})(t, y, args))
                 for flag, f in zip(flags, self._each(), strict=True)
             )
 
-        def solve(slow: Array, ts: Array, limits: dict[str, Any]) -> mrijax.Solution:
-            settings: dict[str, Any] = options | limits | {"history": _HISTORY}
-            f_slow, f_fast = partial(chosen, slow), partial(chosen, ~slow)
+        def solve(slow: Array, ts: Array, limits: dict[str, Array]) -> mrijax.Solution:
+            settings = options | limits | {"history": _HISTORY}
+            f_slow = partial(chosen, slow)
+            f_fast = partial(chosen, ~slow)
             return mrijax.solve(f_slow, f_fast, y0, ts, args, **settings)
 
         # This checks `y0`, `ts` and the options as they were given, and compiles nothing.
-        nothing = Sum({})
+        nothing = SumOfTerms({})
         jax.eval_shape(lambda: mrijax.solve(nothing, nothing, y0, ts, args, **options).code)
-        self._solve, self._ts = jax.jit(solve), np.asarray(ts, float)
+        self._solve = jax.jit(solve)
+        self._ts = np.asarray(ts, float)
         self.end, self.samples = self._explore()
 
-    def _each(self) -> list[Sum]:
-        return [Sum({name: f}) for name, f in self.terms.items()]
+    def _each(self) -> list[SumOfTerms]:
+        return [SumOfTerms({name: f}) for name, f in self.terms.items()]
 
-    def _run(self, slow: Iterable[str], ts: np.ndarray, steps: int, fast_steps: int) -> Any:
+    def _run(
+        self, slow: Iterable[str], ts: np.ndarray, steps: int, fast_steps: int
+    ) -> mrijax.Solution:
         flags = np.isin(list(self.terms), list(slow))
         padded = np.pad(ts, (0, max(_SAMPLES, len(self._ts)) - len(ts)), "edge")
-        limits = {"max_steps": steps, "max_total_fast_steps": fast_steps}
-        limits["max_fast_steps"] = _MOST_STEPS
+        limits = {
+            "max_steps": steps,
+            "max_total_fast_steps": fast_steps,
+            "max_fast_steps": _MOST_STEPS,
+        }
         return jax.device_get(self._solve(flags, padded, limits))
 
-    def _explore(self) -> tuple[float, tuple[np.ndarray, Any]]:
+    def _explore(self) -> tuple[float, Samples]:
         """Solve at a single rate, to learn how far the pilot goes and what it passes through."""
-        start, end = self._ts[0], self._ts[-1]
+        start = self._ts[0]
+        end = self._ts[-1]
         solution = self._run((), np.linspace(start, end, _SAMPLES), _MOST_STEPS, _MOST_STEPS)
         if int(solution.code) != mrijax.Status.SUCCESS:
             # A solve that went nowhere gets more steps, in which to move or to show its fault.
@@ -118,7 +141,9 @@ class Pilot:
         if end == start:
             raise ValueError(f"The solve ends where it starts, at t = {start}. Give `ts` a span.")
         reached = np.flatnonzero(np.abs(solution.ts[:_SAMPLES] - start) <= abs(end - start))
-        return end, jax.tree.map(lambda x: x[reached], (solution.ts, solution.ys))
+        return end, jax.tree.map(
+            lambda x: x[reached], Samples(np.asarray(solution.ts), solution.ys)
+        )
 
     def run(self, slow: Iterable[str], max_steps: int) -> mrijax.Solution:
         """Solve up to `end` with the user's saves, since those bear on the steps."""
@@ -127,18 +152,19 @@ class Pilot:
 
     def time_scales(self) -> dict[str, float]:
         """For each term g, the root mean square of g over that of its change along the solution."""
-        times = self.samples[0]
+        times = self.samples.ts
         root_eps = float(np.finfo(times.dtype).eps) ** 0.5
 
-        def size(tree: Any) -> Array:
+        def size(tree: PyTree) -> Array:
             return jnp.sqrt(sum(jnp.sum(jnp.abs(x) ** 2) for x in jax.tree.leaves(tree)))
 
-        def sizes(point: tuple[Array, Any]) -> Array:
+        def sizes(point: tuple[Array, PyTree]) -> Array:
             t, y = point
             values = [f(t, y, self.args) for f in self._each()]
             slope = _add(values)
             # A difference serves terms that JAX cannot differentiate too.
             dt = root_eps * jnp.fmin(size(y) / size(slope), abs(times[-1] - times[0]))
+            # Round the increment to one that t can hold, of a few spacings at least.
             dt = (t + jnp.maximum(dt, 4 * root_eps**2 * jnp.abs(t))) - t
             later = jax.tree.map(lambda x, dx: x + dt.astype(x.dtype) * dx, y, slope)
             changes = [

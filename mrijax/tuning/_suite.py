@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,12 +15,14 @@ from tqdm.auto import tqdm
 
 import mrijax
 from mrijax.problems import Problem
-from mrijax.tuning._batch import Numbers, Program, layout, run_members, stack, take
+from mrijax.tuning._batch import CaseNumbers, CaseStructure, layout, run_members, stack, take
 from mrijax.tuning._measures import Measures, check_error_kind, relative_error
 from mrijax.tuning._optimal import check_tolerance, optimal_steps
+from mrijax.tuning._types import NormOption, PyTree
 
 # Added to each limit, since a baseline of a few steps says little about a run's start-up cost.
-SPARE_STEPS, SPARE_FAST_STEPS = 1_000, 100_000
+SPARE_STEPS = 1_000
+SPARE_FAST_STEPS = 100_000
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # It differs from one process to the next.
 
 
@@ -38,7 +40,7 @@ class Case:
 
     problem: Problem
     tol: float
-    method: Any = "ERK45a"
+    method: str | mrijax.CouplingTable = "ERK45a"
     baseline: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
@@ -60,11 +62,11 @@ class Case:
         return f"{self.problem.name} with {method} at tol={self.tol:g}"
 
 
-class _Prepared(NamedTuple):
+class _PreparedCase(NamedTuple):
     case: Case
-    program: Program
-    numbers: Numbers
-    reference: Any
+    structure: CaseStructure
+    numbers: CaseNumbers
+    reference: PyTree
     baseline: tuple[int, int]
     group: Hashable  # Cases of one group can share a batch.
 
@@ -99,10 +101,10 @@ class Suite:
         cases: Iterable[Case],
         *,
         error: str = "spectral",
-        norm: Any = "rms",
+        norm: NormOption = "rms",
         stop_at_saves: bool = False,
         cost_limit: float = 100.0,
-        wrap: Callable[[Any], Any] | None = None,
+        wrap: Callable[[mrijax.Controller], mrijax.Controller] | None = None,
         batch_size: int = 32,
         progress: bool = False,
     ) -> None:
@@ -112,14 +114,16 @@ class Suite:
         if batch_size < 1 or not cost_limit > 0:
             raise ValueError(f"{batch_size=} and {cost_limit=} must both be positive.")
         check_error_kind(error)
-        self._error, self._wrap, self._batch_size = error, wrap, batch_size
+        self._error = error
+        self._wrap = wrap
+        self._batch_size = batch_size
         reference = functools.cache(Problem.reference)
         self._prepared = [
             _prepare(case, reference(case.problem), norm, stop_at_saves, cost_limit)
             for case in tqdm(self.cases, "baselines", disable=not progress, unit="case")
         ]
 
-    def measure(self, controller: Any) -> Measures:
+    def measure(self, controller: mrijax.Controller | list[mrijax.Controller]) -> Measures:
         """Run a controller, or each of a list of controllers, on every case.
 
         Controllers that differ only in their numbers, such as gains, run as one batch.
@@ -131,7 +135,8 @@ class Suite:
             return take(self.measure([controller]), 0)
         if not controller:
             raise ValueError("The list of controllers is empty; pass at least one.")
-        table, wrapped = {}, self._wrapped(controller)
+        wrapped = self._wrapped(controller)
+        table: dict[tuple[int, int], Measures] = {}
         for rows in _positions_by_key(map(layout, wrapped)):
             batch = stack([wrapped[row] for row in rows])
             for columns in _positions_by_key(case.group for case in self._prepared):
@@ -141,7 +146,7 @@ class Suite:
         cases = range(len(self.cases))
         return stack([stack([table[r, c] for c in cases]) for r in range(len(controller))])
 
-    def _wrapped(self, controllers: list[Any]) -> list[Any]:
+    def _wrapped(self, controllers: list[mrijax.Controller]) -> list[mrijax.Controller]:
         for controller in controllers:
             if isinstance(controller, type) or not isinstance(controller, mrijax.Controller):
                 raise TypeError(
@@ -150,34 +155,51 @@ class Suite:
                 )
         return controllers if self._wrap is None else list(map(self._wrap, controllers))
 
-    def _run(self, cases: Sequence[_Prepared], controllers: Any, count: int) -> list[Measures]:
+    def _run(
+        self, cases: Sequence[_PreparedCase], controllers: mrijax.Controller, count: int
+    ) -> list[Measures]:
         """The measures of `count` stacked controllers, for each of some cases of one group."""
         which_case, which_controller = np.divmod(np.arange(len(cases) * count), count)
         numbers = take(stack([case.numbers for case in cases]), which_case)
         members = take(controllers, which_controller)
-        outcomes = run_members(cases[0].program, numbers, members, self._batch_size)
+        runs = run_members(cases[0].structure, numbers, members, self._batch_size)
         measures = []
         for index, case in enumerate(cases):
-            ys, success, *counts = take(outcomes, which_case == index)
-            error = np.where(success, relative_error(ys, case.reference, self._error), np.nan)
-            asked = (np.full(count, value) for value in (case.case.tol, *case.baseline))
-            measures.append(Measures(success, error, *counts, *asked))
+            run = take(runs, which_case == index)
+            error = relative_error(run.ys, case.reference, self._error)
+            slow_baseline, fast_baseline = case.baseline
+            measures.append(
+                Measures(
+                    success=np.asarray(run.success),
+                    error=np.where(run.success, error, np.nan),
+                    slow_evals=np.asarray(run.slow_evals),
+                    fast_evals=np.asarray(run.fast_evals),
+                    steps=np.asarray(run.steps),
+                    rejected_steps=np.asarray(run.rejected_steps),
+                    tol=np.full(count, case.case.tol),
+                    slow_baseline=np.full(count, slow_baseline),
+                    fast_baseline=np.full(count, fast_baseline),
+                )
+            )
         return measures
 
-    def _scores(self, candidates: list[Any], bound: float = math.inf) -> Scores:
+    def _scores(self, candidates: list[mrijax.Controller], bound: float = math.inf) -> Scores:
         """Sum the objective case by case, dropping a controller once its sum exceeds `bound`.
 
         The cheapest cases come first, and always in the same order: a total does not depend
         on the bound or on the rest of the batch.
         """
-        controllers, count = stack(self._wrapped(candidates)), len(candidates)
-        total, cases_summed, solves = np.zeros(count), np.zeros(count, int), 0
+        controllers = stack(self._wrapped(candidates))
+        total = np.zeros(len(candidates))
+        cases_summed = np.zeros(len(candidates), int)
+        solves = 0
         ordered = sorted(self._prepared, key=lambda case: sum(case.baseline))
         for _, group in itertools.groupby(ordered, key=lambda case: case.group):
             waiting = list(group)
             while waiting and (live := np.flatnonzero(total <= bound)).size:
                 size = max(1, self._batch_size // live.size)
-                block, waiting = waiting[:size], waiting[size:]
+                block = waiting[:size]
+                waiting = waiting[size:]
                 solves += len(block) * live.size
                 for measures in self._run(block, take(controllers, live), live.size):
                     counted = total[live] <= bound
@@ -186,21 +208,27 @@ class Suite:
         return Scores(total, cases_summed, solves)
 
     def _fingerprint(self) -> str:
-        """A digest of the suite's numbers and names; it cannot see inside the functions."""
+        """A digest of the suite's numbers and names; it cannot see inside the functions.
+
+        Stored checkpoints hold it, so what goes into it must never change.
+        """
         digest = hashlib.sha256(self._error.encode())
         for case in self._prepared:
-            norm = _ADDRESS.sub("", _text_of(case.program.norm))
+            norm = _ADDRESS.sub("", _text_of(case.structure.norm))
             digest.update(
-                f"{case.case} {case.baseline} {norm} {case.program.stop_at_saves}".encode()
+                f"{case.case} {case.baseline} {norm} {case.structure.stop_at_saves}".encode()
             )
             for leaf in jax.tree.leaves(case.numbers):
                 digest.update(np.asarray(leaf).tobytes())
         return digest.hexdigest()
 
     def _norm_has_an_address(self) -> bool:
-        return bool(_ADDRESS.search(_text_of(self._prepared[0].program.norm)))
+        return bool(_ADDRESS.search(_text_of(self._prepared[0].structure.norm)))
 
-    def _has_adaptive_inner_solves(self, controller: Any) -> bool:
+    def _has_computed_baselines(self) -> bool:
+        return any(case.baseline is None for case in self.cases)
+
+    def _has_adaptive_inner_solves(self, controller: mrijax.Controller) -> bool:
         """Whether fast steps adapt or Newton's method runs: the paper leaves both to the solver."""
         (solving,) = self._wrapped([controller])
         proposal = jax.eval_shape(lambda step: solving.init(step)[0], 1.0)
@@ -209,7 +237,7 @@ class Suite:
         return proposal.ratio is None or is_split or any(one.gamma is not None for one in tables)
 
 
-def _text_of(norm: Any) -> str:
+def _text_of(norm: NormOption) -> str:
     return str(getattr(norm, "__name__", norm))
 
 
@@ -221,27 +249,41 @@ def _positions_by_key(keys: Iterable[Hashable]) -> list[list[int]]:
 
 
 def _prepare(
-    case: Case, reference: Any, norm: Any, stop_at_saves: bool, cost_limit: float
-) -> _Prepared:
+    case: Case, reference: PyTree, norm: NormOption, stop_at_saves: bool, cost_limit: float
+) -> _PreparedCase:
     problem = case.problem
     if case.baseline is None:
         optimal = optimal_steps(problem, case.tol, method=case.method)
-        slow, fast = optimal.slow_evals, optimal.fast_evals
+        slow = optimal.slow_evals
+        fast = optimal.fast_evals
     else:
         slow, fast = map(int, case.baseline)
     # Stacking would make a Python float a float64, and with it a float32 problem.
     real = np.finfo(jax.dtypes.result_type(float, *jax.tree.leaves(problem.y0))).dtype.type
     args = jax.tree.map(lambda leaf: real(leaf) if type(leaf) is float else leaf, problem.args)
     most = np.iinfo(np.int32).max
-    numbers = Numbers(
+    numbers = CaseNumbers(
         y0=problem.y0,
         ts=np.asarray(problem.ts, real),
         args=args,
-        first_step=None if problem.first_step is None else real(problem.first_step),
-        tol=real(case.tol),
-        max_steps=np.int32(min(cost_limit * slow + SPARE_STEPS, most)),
-        max_total_fast_steps=np.int32(min(cost_limit * fast + SPARE_FAST_STEPS, most)),
+        first_step=None if problem.first_step is None else np.asarray(problem.first_step, real),
+        tol=np.asarray(case.tol, real),
+        max_steps=np.asarray(min(cost_limit * slow + SPARE_STEPS, most), np.int32),
+        max_total_fast_steps=np.asarray(min(cost_limit * fast + SPARE_FAST_STEPS, most), np.int32),
     )
     numbers = jax.tree.map(np.asarray, numbers)
-    program = Program(problem.f_slow, problem.f_fast, case.method, norm, stop_at_saves)
-    return _Prepared(case, program, numbers, reference, (slow, fast), (program, layout(numbers)))
+    structure = CaseStructure(
+        f_slow=problem.f_slow,
+        f_fast=problem.f_fast,
+        method=case.method,
+        norm=norm,
+        stop_at_saves=stop_at_saves,
+    )
+    return _PreparedCase(
+        case=case,
+        structure=structure,
+        numbers=numbers,
+        reference=reference,
+        baseline=(slow, fast),
+        group=(structure, layout(numbers)),
+    )

@@ -2,29 +2,36 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from jax.typing import ArrayLike
 from tqdm.auto import trange
 
 import mrijax
 from mrijax.problems import Problem
-from mrijax.tuning._gains import GainSpace, Tuned
+from mrijax.tuning._gains import GainSpace, Tunable, Tuned
+from mrijax.tuning._optimal import check_tolerance
 from mrijax.tuning._suite import Case, Scores, Suite
 
 # A candidate is dropped once its sum is this many times the best total: its rank is low anyway.
 HOPELESS = 2.0
 FINAL_SPREAD = 0.2  # The last iteration's spread, as a share of the first's.
+# Adam moves each gain by about its rate, so the 20 default iterations can cross most of [0, 1].
+# With so few iterations, and a noisy gradient that changes fast, it must also forget quickly.
+_FIRST_RATE = 0.08
+_LAST_SHARE_OF_RATE = 0.1
+_MOMENTUM = 0.5
 
 
 def tune(
     problems: Problem | Iterable[Problem] | Suite,
     tol: float | None = None,
     *,
-    controller: Any = None,
+    controller: Tunable | None = None,
     optimizer: optax.GradientTransformation | None = None,
     iterations: int = 20,
     pairs: int = 4,
@@ -63,14 +70,17 @@ def tune(
         raise ValueError(f"{iterations=}, {pairs=} and {spread=} must all be positive.")
     controller = mrijax.ConstantConstant() if controller is None else controller
     if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.08, iterations, alpha=0.1), b1=0.5)
+        rate = optax.cosine_decay_schedule(_FIRST_RATE, iterations, alpha=_LAST_SHARE_OF_RATE)
+        optimizer = optax.adam(rate, b1=_MOMENTUM)
     optimizer = optax.with_extra_args_support(optimizer)
     _check_optimizer(optimizer)
     space = GainSpace(controller, _as_suite(problems, tol, progress))
     random = np.random.default_rng(seed)
     gains = jnp.asarray(space.start)
     state = optimizer.init(gains)
-    best, objective, solves = space.start, math.inf, 0
+    best = space.start
+    objective = math.inf
+    solves = 0
     for iteration in (bar := trange(iterations + 2, desc="tuning", disable=not progress)):
         # The first and last rounds score the iterate itself; the others, points around it.
         exploring = 0 < iteration <= iterations
@@ -78,11 +88,14 @@ def tune(
         if exploring:
             noise = _opposite_pairs(random, pairs, centre.size)
             radius = spread * FINAL_SPREAD ** ((iteration - 1) / max(iterations - 1, 1))
-        candidates = np.clip(centre + radius * noise, 0, 1) if exploring else centre[None]
+            candidates = np.clip(centre + radius * noise, 0, 1)
+        else:
+            candidates = centre[None]
         scores = space.scores(candidates, HOPELESS * objective)
         solves += scores.solves
         if scores.total.min() < objective:
-            best, objective = candidates[scores.total.argmin()], scores.total.min()
+            best = candidates[scores.total.argmin()]
+            objective = scores.total.min()
         if exploring:
             gradient = _centred_ranks(scores) @ noise / len(noise)
             gains, state = _descend(optimizer, gains, state, gradient, np.median(scores.total))
@@ -90,18 +103,29 @@ def tune(
     return space.result(best, objective, solves)
 
 
-def _as_suite(problems: Any, tol: Any, progress: bool) -> Suite:
+def _as_suite(
+    problems: Problem | Iterable[Problem] | Suite, tol: float | None, progress: bool
+) -> Suite:
     if isinstance(problems, Suite):
         if tol is not None:
             raise ValueError(f"tol={tol} was given, but a Suite's cases have their own; omit it.")
         return problems
+    check_tolerance(tol)
+    assert tol is not None
     members = problems if isinstance(problems, Iterable) else [problems]
     return Suite([Case(problem, tol) for problem in members], progress=progress)
 
 
-def _descend(optimizer: Any, gains: Any, state: Any, gradient: Any, value: Any) -> tuple[Any, Any]:
+def _descend(
+    optimizer: optax.GradientTransformationExtraArgs,
+    gains: Array,
+    state: optax.OptState,
+    gradient: ArrayLike,
+    value: ArrayLike,
+) -> tuple[Array, optax.OptState]:
     """One update, kept inside the unit cube."""
-    gradient, value = (jnp.asarray(x, gains.dtype) for x in (gradient, value))
+    gradient = jnp.asarray(gradient, gains.dtype)
+    value = jnp.asarray(value, gains.dtype)
     with jax.numpy_dtype_promotion("standard"):  # Optax's schedules mix integers and floats.
         updates, state = optimizer.update(gradient, state, gains, value=value)
         return jnp.clip(jnp.asarray(optax.apply_updates(gains, updates)), 0, 1), state

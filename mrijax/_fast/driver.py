@@ -87,6 +87,7 @@ class FastTask(NamedTuple):
     size: Vector  # x at the start of the slow step, by which the paper weighs sub-cycles' errors
     whole: WholeState | None = None  # for the observer
     observer: FastObserver | None = None
+    only_estimates: Flag | bool = False  # The result serves an error estimate, so no tape holds it.
 
     @property
     def sizing(self) -> StepSizing:

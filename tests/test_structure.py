@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from experiments import structured, workloads
+from mrijax._ir.cost import cost
 from mrijax._jax.hoisting import equations, hoist
-from mrijax._structure.analysis import analyse, cost
-from mrijax._structure.dependence import follow
+from mrijax._structure.analysis import analyse
 from mrijax._structure.selection import Selection, restrict
-from mrijax._structure.slicing import sliced
 
 N = 12
 T = np.array(0.3)
@@ -19,7 +19,6 @@ T = np.array(0.3)
 
 def read(f, y):
     term = hoist(f, T, y)
-    follow(term)  # `analyse` would hide an exception.
     return term, analyse(term, y)
 
 
@@ -139,8 +138,8 @@ def random_term(seed):
     return f, rng.normal(size=(2, *[(N,), (3, 4)][seed % 2]))
 
 
-def check_random_term(seed):
-    f, (y, other) = random_term(seed)
+def check_term(f, y, other):
+    """Compare all findings on f(t, y, p), and its restriction, with XLA's values and Jacobian."""
     findings = []
 
     def both(t, y, p):
@@ -148,8 +147,6 @@ def check_random_term(seed):
         findings.append(found)
         part, moved, inputs = restricted(term, y, found)
         x, u = moved.take(y), inputs.take(y)
-        if not moved.is_everything:  # `restrict` would hide an exception too.
-            sliced(term, t, x, u.ravel(), moved.mask, inputs.mask)
         return term(t, y).ravel(), part(t, x, u).ravel()
 
     @jax.jit
@@ -190,13 +187,15 @@ def check_random_term(seed):
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.quick(*map(str, range(16)))
 def test_findings_on_a_random_term_agree_with_its_dense_jacobian(seed):
-    check_random_term(seed)
+    f, (y, other) = random_term(seed)
+    check_term(f, y, other)
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(40, 160))
 def test_findings_on_more_random_terms(seed):
-    check_random_term(seed)
+    f, (y, other) = random_term(seed)
+    check_term(f, y, other)
 
 
 def swing(y):
@@ -369,3 +368,45 @@ def test_cost_counts_products_loops_and_transforms():
     plain = cost_of(lambda t, y, _: {"u": -y["u"]}, T, {"u": y}, None)
     fourier = cost_of(lambda t, y, _: jnp.fft.irfft(jnp.fft.rfft(y)), T, y, None)
     assert plain < cost_of(lambda t, y, _: jnp.sin(y), T, y, None) < fourier < 256**2
+
+
+APPLIED = {
+    "one entry": (lambda y: jnp.zeros(N).at[2].set(y[2]).at[2].apply(jnp.cos), [2], False),
+    "of a zero": (lambda y: jnp.zeros(N).at[np.array([1, 4])].apply(jnp.exp), [1, 4], True),
+    "identity": (lambda y: jnp.pad(y[:3], (0, N - 3)).at[:2].apply(lambda x: x), [0, 1, 2], False),
+}
+
+
+@pytest.mark.parametrize("name", APPLIED)
+def test_a_function_applied_at_an_index_is_not_read_as_setting_it(name):
+    f, moved, affine = APPLIED[name]
+    y = np.linspace(1, 2, N)
+    term, found = read(lambda t, y: f(y), y)
+    assert np.flatnonzero(found.moved).tolist() == moved
+    assert found.affine == affine
+    part, _, inputs = restricted(term, y, found)
+    np.testing.assert_allclose(part(T, y[moved], inputs.take(y)), f(y)[np.array(moved)])
+
+
+def constrained(x):
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("one",))
+    return lax.with_sharding_constraint(x, jax.NamedSharding(mesh, jax.P()))
+
+
+IDENTITIES = {
+    "sharding": constrained,
+    "device_put": jax.device_put,
+    "barrier": lax.optimization_barrier,
+    "name": lambda x: checkpoint_name(x, "x"),
+    "copy": jnp.copy,
+}
+
+
+@pytest.mark.parametrize("name", IDENTITIES)
+def test_an_identity_hides_no_structure(name):
+    y = np.linspace(1, 2, N)
+    term, found = read(lambda t, y: IDENTITIES[name](np.where(np.arange(N) < 3, -50.0, 0) * y), y)
+    assert found.affine
+    assert found.blocks().shape == (1, 3)
+    part, _, _ = restricted(term, y, found)
+    np.testing.assert_allclose(jax.jit(part.__call__)(T, y[:3], y[:0]), -50 * y[:3])

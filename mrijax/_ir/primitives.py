@@ -27,7 +27,7 @@ class Kind(Enum):
     UNKNOWN = auto()
 
 
-class Traits(NamedTuple):
+class PrimitiveTraits(NamedTuple):
     """What is known of a primitive.
 
     Attributes:
@@ -59,82 +59,85 @@ _ITERATIVE = 200.0  # a series or a continued fraction, summed until it converge
 
 _ROWS = (
     (
-        Traits(Kind.IDENTITY, _FREE, linear=True),
+        PrimitiveTraits(Kind.IDENTITY, _FREE, linear=True),
         """copy device_put layout_constraint mrijax_relabel name optimization_barrier pvary reshard
         sharding_constraint stage""",
     ),
-    (Traits(Kind.IDENTITY, _FREE, keeps_zero=True), "mrijax_anyone stop_gradient"),
-    (Traits(Kind.CALL), "call checkpoint closed_call eval_jaxpr jit remat2"),
-    (Traits(Kind.CUSTOM_CALL), "call_hi_primitive custom_jvp_call custom_vjp_call"),
-    (Traits(Kind.CONTROL), "cond custom_linear_solve mrijax_member scan while"),
-    (Traits(Kind.SOURCE, _FUSED), "empty empty2 iota platform_index"),
-    (Traits(Kind.MOVEMENT, _FREE, linear=True), "reshape squeeze"),
-    (Traits(Kind.MOVEMENT, _FUSED, linear=True), "broadcast_in_dim"),
+    (PrimitiveTraits(Kind.IDENTITY, _FREE, keeps_zero=True), "mrijax_anyone stop_gradient"),
+    (PrimitiveTraits(Kind.CALL), "call checkpoint closed_call eval_jaxpr jit remat2"),
+    (PrimitiveTraits(Kind.CUSTOM_CALL), "call_hi_primitive custom_jvp_call custom_vjp_call"),
+    (PrimitiveTraits(Kind.CONTROL), "cond custom_linear_solve mrijax_member scan while"),
+    (PrimitiveTraits(Kind.SOURCE, _FUSED), "empty empty2 iota platform_index"),
+    (PrimitiveTraits(Kind.MOVEMENT, _FREE, linear=True), "reshape squeeze"),
+    (PrimitiveTraits(Kind.MOVEMENT, _FUSED, linear=True), "broadcast_in_dim"),
     (
-        Traits(Kind.MOVEMENT, _COPY, linear=True),
+        PrimitiveTraits(Kind.MOVEMENT, _COPY, linear=True),
         """concatenate dynamic_slice dynamic_update_slice pad rev slice split stack tile transpose
         unstack""",
     ),
-    (Traits(Kind.MOVEMENT, _LOOK_UP, linear=True), "gather"),
-    (Traits(Kind.ELEMENTWISE, _FUSED, linear=True), "convert_element_type"),
+    (PrimitiveTraits(Kind.MOVEMENT, _LOOK_UP, linear=True), "gather"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, _FUSED, linear=True), "convert_element_type"),
     (
-        Traits(Kind.ELEMENTWISE, linear=True),
+        PrimitiveTraits(Kind.ELEMENTWISE, linear=True),
         "add add_any complex conj imag neg real select_n sub",
     ),
     (
-        Traits(Kind.ELEMENTWISE),
+        PrimitiveTraits(Kind.ELEMENTWISE),
         """and integer_pow is_finite mul nextafter not one_minus_square polynomial shift_left
         shift_right_arithmetic shift_right_logical""",
     ),
-    (Traits(Kind.ELEMENTWISE), "bitcast_convert_type clz fma fmuladd mulhi population_count"),
     (
-        Traits(Kind.ELEMENTWISE, keeps_zero=True),
+        PrimitiveTraits(Kind.ELEMENTWISE),
+        "bitcast_convert_type clz fma fmuladd mulhi population_count",
+    ),
+    (
+        PrimitiveTraits(Kind.ELEMENTWISE, keeps_zero=True),
         "abs clamp max min or reduce_precision square xor",
     ),
-    (Traits(Kind.ELEMENTWISE, keeps_zero=True, jumps=True), "ceil floor round sign"),
-    (Traits(Kind.ELEMENTWISE, jumps=True), "eq eq_to ge gt le le_to lt lt_to ne"),
-    (Traits(Kind.ELEMENTWISE, _DIVISION), "div rsqrt"),
-    (Traits(Kind.ELEMENTWISE, _DIVISION, keeps_zero=True), "sqrt"),
-    (Traits(Kind.ELEMENTWISE, _DIVISION, jumps=True), "rem"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, keeps_zero=True, jumps=True), "ceil floor round sign"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, jumps=True), "eq eq_to ge gt le le_to lt lt_to ne"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, _DIVISION), "div rsqrt"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, _DIVISION, keeps_zero=True), "sqrt"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, _DIVISION, jumps=True), "rem"),
     (
-        Traits(Kind.ELEMENTWISE, _TRANSCENDENTAL, keeps_zero=True),
+        PrimitiveTraits(Kind.ELEMENTWISE, _TRANSCENDENTAL, keeps_zero=True),
         """asin asinh asinpi atan atanh atanpi cbrt erf erf_inv exp2m1 expm1 log1p log2p1 sin sinh
         sinpi tan tanh tanpi""",
     ),
     (
-        Traits(Kind.ELEMENTWISE, _TRANSCENDENTAL),
+        PrimitiveTraits(Kind.ELEMENTWISE, _TRANSCENDENTAL),
         """acos acosh acospi atan2 atan2pi bessel_i0e bessel_i1e cos cosh cospi digamma erfc exp
         exp2 lgamma log log2 logistic""",
     ),
-    (Traits(Kind.ELEMENTWISE, 2 * _TRANSCENDENTAL), "pow"),
+    (PrimitiveTraits(Kind.ELEMENTWISE, 2 * _TRANSCENDENTAL), "pow"),
     (
-        Traits(Kind.ELEMENTWISE, _ITERATIVE),
+        PrimitiveTraits(Kind.ELEMENTWISE, _ITERATIVE),
         "igamma igamma_grad_a igammac polygamma regularized_incomplete_beta zeta",
     ),
-    (Traits(Kind.REDUCTION, linear=True), "reduce_sum"),
+    (PrimitiveTraits(Kind.REDUCTION, linear=True), "reduce_sum"),
     (
-        Traits(Kind.REDUCTION),
+        PrimitiveTraits(Kind.REDUCTION),
         "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_xor",
     ),
-    (Traits(Kind.REDUCTION, jumps=True), "argmax argmin"),
-    (Traits(Kind.CUMULATIVE, linear=True), "cumsum"),
-    (Traits(Kind.CUMULATIVE), "cummax cummin cumprod"),
-    (Traits(Kind.SCATTER, linear=True), "scatter scatter-add scatter-sub"),
-    (Traits(Kind.SCATTER), "scatter-max scatter-min scatter-mul"),
-    (Traits(Kind.PRODUCT), "conv_general_dilated dot_general"),
-    (Traits(Kind.ROUTINE, linear=True), "fft reduce_window_sum"),
+    (PrimitiveTraits(Kind.REDUCTION, jumps=True), "argmax argmin"),
+    (PrimitiveTraits(Kind.CUMULATIVE, linear=True), "cumsum"),
+    (PrimitiveTraits(Kind.CUMULATIVE), "cummax cummin cumprod"),
+    (PrimitiveTraits(Kind.SCATTER, linear=True), "scatter scatter-add scatter-sub"),
+    (PrimitiveTraits(Kind.SCATTER), "scatter-max scatter-min scatter-mul"),
+    (PrimitiveTraits(Kind.PRODUCT), "conv_general_dilated dot_general"),
+    (PrimitiveTraits(Kind.ROUTINE, linear=True), "fft reduce_window_sum"),
     (
-        Traits(Kind.ROUTINE),
+        PrimitiveTraits(Kind.ROUTINE),
         """cholesky eig eigh lu qr reduce reduce_window reduce_window_max reduce_window_min sort svd
         triangular_solve""",
     ),
-    (Traits(Kind.CALLBACK), "ffi_call io_callback pure_callback"),
+    (PrimitiveTraits(Kind.CALLBACK), "ffi_call io_callback pure_callback"),
 )
 _TABLE = {name: row for row, listed in _ROWS for name in listed.split()}
-_UNKNOWN = Traits(Kind.UNKNOWN)
+_UNKNOWN = PrimitiveTraits(Kind.UNKNOWN)
 
 
-def traits(name: str) -> Traits:
+def traits(name: str) -> PrimitiveTraits:
     """What is known of the primitive of this name."""
     return _TABLE.get(name, _UNKNOWN)
 

@@ -15,9 +15,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.source_info_util import SourceInfo
 from jax.typing import ArrayLike
 
-from mrijax._ir.primitives import Kind, Traits, traits
+from mrijax._ir.primitives import Kind, PrimitiveTraits, traits
 from mrijax._jax.releases import inner_programs, is_plain_composite
-from mrijax._jax.sources import as_if_at
+from mrijax._jax.sources import as_if_at, located
 from mrijax._jax.types import Params
 
 
@@ -66,7 +66,7 @@ class Variable:
             return self.type
         return self.type.update(shape=shape, sharding=self.type.sharding.update(spec=jax.P()))
 
-    def conform(self, value: Array) -> Array:
+    def conform(self, value: ArrayLike) -> ArrayLike:
         """Under `shard_map`, mark a value as differing between the devices that this one does."""
         present = jax.typeof(value).manual_axis_type.varying
         missing = tuple(self.type.manual_axis_type.varying - present)
@@ -96,7 +96,7 @@ class Operation:
         return self.equation.params
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> PrimitiveTraits:
         return traits(self.name)
 
     @property
@@ -122,6 +122,10 @@ class Operation:
     def sources(self) -> list[SourceInfo]:
         """Where it was traced, and then where each inlined call around it was."""
         return [equation.source_info for equation in (self.equation, *self.callers)]
+
+    def describe(self) -> str:
+        """Its name, and the user's line if there is one."""
+        return located(f"`{self.name}`", self.sources)
 
     def apply(self, *operands: ArrayLike) -> list[Array]:
         """Run the primitive, with any custom derivative rules that it has."""
@@ -161,8 +165,15 @@ class Program:
 
     @property
     def is_transparent(self) -> bool:
-        """Whether all data flows through variables, and none through a mutable reference."""
-        return all(x.is_array for one in self.operations for x in (*one.inputs, *one.outputs))
+        """Whether all data flows through arrays of known shape.
+
+        A mutable reference carries data unseen, and an exported program may leave a size open.
+        """
+        return all(
+            variable.is_array and all(isinstance(length, int) for length in variable.shape)
+            for operation in self.operations
+            for variable in (*operation.inputs, *operation.outputs)
+        )
 
 
 def is_open_loop(equation: JaxprEqn) -> bool:
@@ -183,7 +194,7 @@ def flatten(jaxpr: Jaxpr | ClosedJaxpr, *, values_only: bool = False) -> Program
     inlined = (Kind.CALL, Kind.CUSTOM_CALL) if values_only else (Kind.CALL,)
 
     def constant(aval: AbstractValue, value: ArrayLike) -> Variable:
-        variable = _variable(aval)
+        variable = variable_of(aval)
         constants[variable] = value
         return variable
 
@@ -207,18 +218,18 @@ def flatten(jaxpr: Jaxpr | ClosedJaxpr, *, values_only: bool = False) -> Program
             elif values_only and kind is Kind.IDENTITY:
                 results = operands
             else:
-                results = [_variable(name.aval) for name in equation.outvars]
+                results = [variable_of(name.aval) for name in equation.outvars]
                 operations.append(Operation(operands, results, equation, callers))
             variables.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in body.outvars]
 
-    inputs = [_variable(name.aval) for name in getattr(jaxpr, "jaxpr", jaxpr).invars]
+    inputs = [variable_of(name.aval) for name in getattr(jaxpr, "jaxpr", jaxpr).invars]
     outputs = inline(jaxpr, inputs, ())
     return Program(inputs, constants, live(operations, outputs), outputs)
 
 
-def _variable(aval: AbstractValue) -> Variable:
-    # The few values that are no arrays are told apart by `Variable.is_array`.
+def variable_of(aval: AbstractValue) -> Variable:
+    """A new variable. The few that are no arrays are told apart by `Variable.is_array`."""
     return Variable(cast(ShapedArray, aval))
 
 

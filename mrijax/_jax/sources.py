@@ -32,6 +32,12 @@ def user_line(sources: Iterable[SourceInfo]) -> str:
     return ""
 
 
+def located(what: str, sources: Iterable[SourceInfo]) -> str:
+    """The text, followed by "at" and the user's line if there is one."""
+    line = user_line(sources)
+    return f"{what} at {line}" if line else what
+
+
 @cache
 def _is_the_users(file: str) -> bool:
     return not any(Path(file).is_relative_to(folder) for folder in (_OURS, *_LIBRARIES))

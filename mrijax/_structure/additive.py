@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from mrijax._ir.evaluation import Values, run, zeros
 from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation, Program, Variable, live
-from mrijax._structure.part import Part
+from mrijax._structure.part import CostlyPart
 
 # For each operation that g reaches, the positions of the operands in which it is linear.
 LinearPath = dict[Operation, Sequence[int]]
 
 
-def linear_path(part: Part, varying: set[Variable]) -> LinearPath | None:
+def linear_path(part: CostlyPart, varying: set[Variable]) -> LinearPath | None:
     """The way from g to the result, if all of it is linear with coefficients free of t and y."""
     reached = set(part.outputs)
     path = {}
@@ -49,7 +49,7 @@ def _linear_operands(operation: Operation, reached: set[Variable]) -> Sequence[i
     return [i for i, one in enumerate(operation.inputs) if one.is_inexact]
 
 
-def slow_term(program: Program, part: Part, path: LinearPath, values: Values) -> ArrayLike:
+def slow_term(program: Program, part: CostlyPart, path: LinearPath, values: Values) -> ArrayLike:
     """L g: the result, with all that is added to g on its way replaced by zeros."""
     coefficients = [
         variable
@@ -70,7 +70,7 @@ def slow_term(program: Program, part: Part, path: LinearPath, values: Values) ->
     return shares[result] if result in shares else zeros(result)
 
 
-def fast_term(program: Program, part: Part, path: LinearPath, values: Values) -> ArrayLike:
+def fast_term(program: Program, part: CostlyPart, path: LinearPath, values: Values) -> ArrayLike:
     """F(t, y, 0). What is linear in zeros alone is left out, and so are its coefficients."""
     vanishing = set(part.outputs)
     for operation, linear in path.items():

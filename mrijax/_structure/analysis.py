@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from mrijax._ir.cost import cost
 from mrijax._jax.hoisting import Hoisted
-from mrijax._structure.dependence import follow
+from mrijax._jax.shortcuts import shortcut
+from mrijax._structure.dependence import UnreadableError, follow
 from mrijax._structure.graph import JUMPS, NONLINEAR, TIME, components, node, reachable
 
-__all__ = ["Structure", "analyse", "cost"]
-
 # Blocks are packed together once their table has this many places, and is mostly padding.
+# A smaller table stays in a CPU's cache, so its padding costs little.
 _LARGEST_PADDED_TABLE = 2**16
 
 
@@ -38,6 +37,8 @@ class Structure:
         autonomous: It is proved not to depend on t.
         affine: It is proved to be A y + c, with A and c free of t and y.
         switches: It holds something that can jump with y, such as a comparison or a floor.
+        unread: The first operation on y that could not be followed entry by entry, and so is taken
+            to couple all that it reads, with the user's line. It is empty if there is none.
     """
 
     moved: np.ndarray
@@ -46,6 +47,7 @@ class Structure:
     affine: bool
     switches: bool
     _paths: _Paths | None = field(default=None, repr=False)
+    unread: str = ""
 
     def blocks(self, among: np.ndarray | None = None) -> np.ndarray:
         """The independent blocks of the Jacobian, restricted to a superset of the moved entries.
@@ -61,8 +63,10 @@ class Structure:
         tails, heads, count, results = self._paths
         # What is computed from the other entries alone is a constant here, and couples nothing.
         live = reachable(entries + 1, tails, heads, count)
-        kept, rows = live[tails], entries[live[results[entries]]]
-        tails, heads = np.append(tails[kept], results[rows]), np.append(heads[kept], rows + 1)
+        kept = live[tails]
+        rows = entries[live[results[entries]]]
+        tails = np.append(tails[kept], results[rows])
+        heads = np.append(heads[kept], rows + 1)
         return _table(components(tails, heads, count)[entries + 1])
 
 
@@ -82,9 +86,14 @@ def _table(component: np.ndarray) -> np.ndarray:
 
 def _packed(sizes: np.ndarray, height: int) -> np.ndarray:
     """The column of each block, when each column takes blocks until the next does not fit."""
-    columns, column, used = [], 0, 0
+    columns = []
+    column = 0
+    used = 0
     for size in sizes.tolist():
-        column, used = (column, used + size) if used + size <= height else (column + 1, size)
+        if used + size > height:
+            column += 1
+            used = 0
+        used += size
         columns.append(column)
     return np.array(columns)
 
@@ -92,13 +101,24 @@ def _packed(sizes: np.ndarray, height: int) -> np.ndarray:
 def analyse(term: Hoisted, y: Array) -> Structure:
     """Read a term of (t, y). It never raises: what it cannot read, it leaves unproved."""
     n = prod(y.shape)
-    try:
-        program, values, graph = follow(term)
-    except Exception:  # The general path is always right, whatever JAX or the user has put here.
-        return Structure(np.ones(n, bool), np.ones(n, bool), False, False, False)
+    with shortcut("reading the structure of a term", UnreadableError):
+        return _read(term, n)
+    return Structure(
+        moved=np.ones(n, bool),
+        read=np.ones(n, bool),
+        autonomous=False,
+        affine=False,
+        switches=False,
+        unread="the whole term",
+    )
+
+
+def _read(term: Hoisted, n: int) -> Structure:
+    program, values, graph, unread = follow(term)
     labels = values[program.outputs[0]].parts[0].ravel()
     flags = int(np.bitwise_or.reduce(labels))
-    results, (tails, heads) = node(labels).astype(np.int32), graph.edges()
+    results = node(labels).astype(np.int32)
+    tails, heads = graph.edges()
     used = reachable(results, heads, tails, graph.count)
     return Structure(
         moved=labels != 0,
@@ -107,4 +127,5 @@ def analyse(term: Hoisted, y: Array) -> Structure:
         affine=not flags & (TIME | NONLINEAR),
         switches=bool(flags & JUMPS),
         _paths=_Paths(tails[used[heads]], heads[used[heads]], graph.count, results),
+        unread=unread[0].describe() if unread else "",
     )

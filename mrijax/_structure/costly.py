@@ -17,7 +17,7 @@ from mrijax._jax.sources import user_line
 from mrijax._structure import additive
 from mrijax._structure.finding import find_part
 from mrijax._structure.mark import is_marked
-from mrijax._structure.part import Part, varying_variables
+from mrijax._structure.part import CostlyPart, varying_variables
 
 _STATIC = {"static": True}
 
@@ -64,7 +64,7 @@ def _cut(term: Hoisted, dtype: DTypeLike) -> Additive | Embedded | None:
     if not program.is_transparent:
         return None
     varying = varying_variables(program)
-    marked_part = Part.of(program, set(filter(is_marked, program.operations)), varying)
+    marked_part = CostlyPart.of(program, set(filter(is_marked, program.operations)), varying)
     marked = bool(marked_part.outputs)
     part = marked_part if marked else find_part(program, varying)
     if part is None:
@@ -81,7 +81,7 @@ def _cut(term: Hoisted, dtype: DTypeLike) -> Additive | Embedded | None:
     return Embedded(costly=costly, rest=rest, marked=marked, source=source)
 
 
-def _costly(part: Part, dtype: DTypeLike, values: Values) -> Array:
+def _costly(part: CostlyPart, dtype: DTypeLike, values: Values) -> Array:
     """The part's outputs, end to end. A complex one has its real parts first."""
     run(part.inside, values)
     pieces = []
@@ -91,7 +91,7 @@ def _costly(part: Part, dtype: DTypeLike, values: Values) -> Array:
     return jnp.concatenate([piece.astype(dtype) for piece in pieces])
 
 
-def _rest(program: Program, part: Part, values: Values, g: Array) -> ArrayLike:
+def _rest(program: Program, part: CostlyPart, values: Values, g: Array) -> ArrayLike:
     start = 0
     for variable in part.outputs:
         piece = lax.slice_in_dim(g, start, start + variable.real_size)

@@ -4,32 +4,31 @@ An operation with no rule here makes each of its results depend, nonlinearly, on
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from mrijax._ir.program import Operation, Program, Variable, concrete, flatten
+from mrijax._ir.primitives import Kind
+from mrijax._ir.program import Operation, Program, Variable, concrete, flatten, walk
 from mrijax._jax.hoisting import Hoisted
-from mrijax._structure.elementwise import ELEMENTWISE, Parts, bilinear, elementwise
+from mrijax._structure.elementwise import Parts, bilinear, elementwise, is_elementwise
 from mrijax._structure.folding import Constant, fold
-from mrijax._structure.graph import JUMPS, NONLINEAR, NONZERO, TIME, Graph, flagged
-from mrijax._structure.movement import MOVEMENTS, as_matrices, movement, window
+from mrijax._structure.graph import JUMPS, NONLINEAR, NONZERO, TIME, DependenceGraph, flagged, node
+from mrijax._structure.movement import as_matrices, is_identity, may_only_move, movement, window
 
-# Bounds on time and memory, in scalars: of one array, and of all the arrays of a program.
-_LARGEST_ARRAY, _LARGEST_PROGRAM = 2**22, 2**24
+# These bound the analysis to seconds, and to some hundreds of megabytes of labels and edges. Beyond
+# them it proves less, and is still right. They count the scalars of one computed array, of all the
+# computed arrays of a program, and of a constant, whose labels take a byte each.
+_LARGEST_ARRAY = 2**22
+_LARGEST_PROGRAM = 2**24
 _LARGEST_CONSTANT = 2**26
 # The most products of one `dot_general` that are followed one by one.
 _MOST_PRODUCTS = 2**20
-_REDUCTIONS = {
-    "reduce_sum": 0,
-    "reduce_max": NONLINEAR,
-    "reduce_min": NONLINEAR,
-    "reduce_prod": NONLINEAR,
-    "reduce_and": NONLINEAR,
-    "reduce_or": NONLINEAR,
-    "argmax": NONLINEAR | JUMPS,
-    "argmin": NONLINEAR | JUMPS,
-}
+
+
+class UnreadableError(Exception):
+    """Nothing can be proved of this term. That is no fault, and the general path solves it."""
 
 
 class Value(NamedTuple):
@@ -45,27 +44,33 @@ class Value(NamedTuple):
 
 
 class Dependence(NamedTuple):
-    """A term's program, with the value of each variable and the graph that they refer to."""
+    """A term's program, with the value of each variable and the graph that they refer to.
+
+    `unread` holds the operations on y that were not followed entry by entry.
+    """
 
     program: Program
     values: dict[Variable, Value]
-    graph: Graph
+    graph: DependenceGraph
+    unread: list[Operation]
 
 
 def follow(term: Hoisted) -> Dependence:
-    """Label every variable of a term of (t, y). Raises if the program cannot be read."""
+    """Label every variable of a term of (t, y). It may raise `UnreadableError`."""
     program = flatten(term.jaxpr)
     *closed_over, t, y = program.inputs
     if y.size > _LARGEST_ARRAY:
-        raise NotImplementedError("The state is too large to label.")
-    graph = Graph(y.size)
+        raise UnreadableError("The state is too large to label.")
+    graph = DependenceGraph(y.size)
     inputs = [_given(x, variable) for x, variable in zip(term.constants, closed_over, strict=True)]
     inputs += [_uniform(NONZERO | TIME, t), Value((graph.state.reshape(y.shape),))]
+    interpreter = _Interpreter(graph)
     with np.errstate(all="ignore"):
-        return Dependence(program, _Interpreter(graph).run(program, inputs), graph)
+        values = interpreter.run(program, inputs)
+    return Dependence(program, values, graph, interpreter.unread)
 
 
-def _uniform(label: Any, variable: Variable) -> Value:
+def _uniform(label: np.ndarray | int, variable: Variable) -> Value:
     labels = np.broadcast_to(np.asarray(label, np.int32).reshape(()), variable.shape)
     return Value((labels,) * (2 if variable.kind == "c" else 1))
 
@@ -75,25 +80,32 @@ def _exactly(array: np.ndarray) -> Value:
     return Value(tuple(np.asarray(part != 0).view(np.int8) for part in parts), Constant(array))
 
 
-def _given(value: Any, variable: Variable) -> Value:
+def _given(value: ArrayLike, variable: Variable) -> Value:
     array = concrete(value, variable) if variable.size <= _LARGEST_CONSTANT else None
     return _uniform(NONZERO, variable) if array is None else _exactly(array)
+
+
+def _flags(operation: Operation) -> int:
+    """The flags that an operation sets on each of its results that depends on y."""
+    traits = operation.traits
+    return (0 if traits.linear else NONLINEAR) | (JUMPS if traits.jumps else 0)
 
 
 class _Interpreter:
     """Runs programs on labels. Each rule gives the results of an operation, or None to pass."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: DependenceGraph) -> None:
         self.graph = graph
         self.scalars = 0
         self.in_derivative = False
+        self.unread: list[Operation] = []
 
     def run(self, program: Program, inputs: Sequence[Value]) -> dict[Variable, Value]:
+        if not program.is_transparent:
+            raise UnreadableError("Data flows through a mutable reference, or a size is open.")
         values = dict(zip(program.inputs, inputs, strict=True))
         values |= {variable: _given(x, variable) for variable, x in program.constants.items()}
         for operation in program.operations:
-            if not all(one.is_array for one in (*operation.inputs, *operation.outputs)):
-                raise NotImplementedError("Data may flow through a mutable reference.")
             results = self._apply(operation, [values[one] for one in operation.inputs])
             values.update(zip(operation.outputs, results, strict=True))
         return values
@@ -105,7 +117,7 @@ class _Interpreter:
     def _apply(self, operation: Operation, inputs: list[Value]) -> list[Value]:
         size = sum(one.size for one in operation.outputs)
         # Moving data adds nothing to the graph, and is what most often shows entries to be zero.
-        budget = _LARGEST_PROGRAM * (2 if operation.name in MOVEMENTS else 1)
+        budget = _LARGEST_PROGRAM * (2 if may_only_move(operation) else 1)
         if operation.has_effects or size > _LARGEST_ARRAY or self.scalars > budget:
             return self._opaque(operation, inputs)
         self.scalars += size
@@ -115,28 +127,30 @@ class _Interpreter:
         constant = fold(operation, constants) if len(constants) == len(inputs) else None
         if constant and constant.exact:
             return [_exactly(constant.array)]
-        rule = self._rule(operation.name)
+        rule = self._rule(operation)
         results = rule(operation, inputs) or self._opaque(operation, inputs)
         return [Value(results[0].parts, constant)] if constant else results
 
-    def _rule(self, name: str) -> Callable[[Operation, list[Value]], list[Value] | None]:
-        if name in ELEMENTWISE:
+    def _rule(self, operation: Operation) -> Callable[[Operation, list[Value]], list[Value] | None]:
+        if is_elementwise(operation):
             return self._elementwise
-        if name in _REDUCTIONS:
-            return self._reduce
-        if name in ("cumsum", "cumprod", "cummax", "cummin"):
-            return self._accumulate
-        if name.startswith("scatter"):
-            return self._scatter
-        return {
+        by_name = {
             "cond": self._cond,
             "custom_jvp_call": self._custom_jvp,
-            "custom_vjp_call": self._custom_vjp,
             "dot_general": self._dot,
-        }.get(name, self._opaque)
+        }
+        by_kind = {
+            Kind.REDUCTION: self._reduce,
+            Kind.CUMULATIVE: self._accumulate,
+            Kind.SCATTER: self._apply_at if operation.applies_a_function else self._scatter,
+            Kind.CUSTOM_CALL: self._custom_call,
+        }
+        return by_name.get(operation.name) or by_kind.get(operation.kind) or self._opaque
 
     def _opaque(self, operation: Operation, inputs: list[Value]) -> list[Value]:
         labels = [self.graph.sum(part).reshape(()) for one in inputs for part in one.parts]
+        if any(map(node, labels)):
+            self.unread.append(operation)
         own = np.array(NONZERO | (TIME if operation.has_effects else 0), np.int32)
         label = flagged(self.graph.join(own, *labels), NONLINEAR)
         return [_uniform(label, variable) for variable in operation.outputs]
@@ -146,14 +160,15 @@ class _Interpreter:
         if how is None:
             return None
         data = [inputs[i] for i in how.data]
-        if operation.name in ("optimization_barrier", "pvary"):
-            return data  # These alone may mix real and complex inputs.
+        if is_identity(operation):
+            return data  # It alone may mix real and complex inputs.
         parts = [how.run(*arrays) for arrays in zip(*(one.parts for one in data), strict=True)]
         results = [Value(one) for one in zip(*parts, strict=True)]
         constants = [one.constant for one in data if one.constant]
         if len(constants) < len(data):
             return results
-        arrays, exact = how.run(*(one.array for one in constants)), all(c.exact for c in constants)
+        arrays = how.run(*(one.array for one in constants))
+        exact = all(one.exact for one in constants)
         return [Value(v.parts, Constant(a, exact)) for v, a in zip(results, arrays, strict=True)]
 
     def _elementwise(self, operation: Operation, inputs: list[Value]) -> list[Value]:
@@ -167,34 +182,48 @@ class _Interpreter:
         return (flagged(self.graph.join(*value.parts), flags),) * len(value.parts)
 
     def _reduce(self, operation: Operation, inputs: list[Value]) -> list[Value] | None:
-        flags, output = _REDUCTIONS[operation.name], operation.outputs[0]
+        (output,) = operation.outputs
         if not operation.inputs[0].size:
             return None
         axes = tuple(operation.params["axes"])
-        parts = self._mixed(inputs[0], flags)[: 2 if output.kind == "c" else 1]
+        parts = self._mixed(inputs[0], _flags(operation))[: 2 if output.kind == "c" else 1]
         return [Value(tuple(self.graph.sum(part, axes).reshape(output.shape) for part in parts))]
 
     def _accumulate(self, operation: Operation, inputs: list[Value]) -> list[Value]:
-        axis, order = operation.params["axis"], -1 if operation.params["reverse"] else 1
+        axis = operation.params["axis"]
+        order = -1 if operation.params["reverse"] else 1
 
         def along(labels: np.ndarray) -> np.ndarray:
             rows = self.graph.accumulate(np.moveaxis(labels, axis, 0)[::order])
             return np.moveaxis(rows[::order], 0, axis)
 
-        flags = 0 if operation.name == "cumsum" else NONLINEAR
-        return [Value(tuple(map(along, self._mixed(inputs[0], flags))))]
+        return [Value(tuple(map(along, self._mixed(inputs[0], _flags(operation)))))]
 
     def _scatter(self, operation: Operation, inputs: list[Value]) -> list[Value] | None:
-        targets, output = window(operation, [one.known for one in inputs]), operation.outputs[0]
+        targets = window(operation, [one.known for one in inputs])
+        (output,) = operation.outputs
         # A plain scatter comes here if it writes twice to one place, in an order that XLA chooses.
         if targets is None or operation.name == "scatter":
             return None
-        flags = 0 if operation.name in ("scatter-add", "scatter-sub") else NONLINEAR
+        operand, _, updates = inputs
+        flags = _flags(operation)
         parts = []
-        for old, new in zip(*(self._mixed(inputs[i], flags) for i in (0, 2)), strict=True):
+        for old, new in zip(self._mixed(operand, flags), self._mixed(updates, flags), strict=True):
             added = self.graph.sum_into(targets.ravel(), new.ravel(), output.size)
             parts.append(self.graph.join(old, added.reshape(output.shape)))
         return [Value(tuple(parts))]
+
+    def _apply_at(self, operation: Operation, inputs: list[Value]) -> list[Value] | None:
+        """`x.at[i].apply(g)` makes each chosen entry some function of itself."""
+        targets = window(operation, [one.known for one in inputs])
+        if targets is None:
+            return None
+        chosen = np.zeros(operation.outputs[0].shape, bool)
+        chosen.flat[targets] = True
+        jumps = any(one.traits.jumps for body in operation.bodies for one in walk(body))
+        applied = self._mixed(inputs[0], NONLINEAR | (JUMPS if jumps else 0))
+        pairs = zip(applied, inputs[0].parts, strict=True)
+        return [Value(tuple(np.where(chosen, new | NONZERO, old) for new, old in pairs))]
 
     def _dot(self, operation: Operation, inputs: list[Value]) -> list[Value] | None:
         output = operation.outputs[0]
@@ -208,10 +237,12 @@ class _Interpreter:
 
     def _matrix_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Of (batch, rows, inner) and (batch, columns, inner)."""
-        (batch, rows, _), columns = left.shape, right.shape[1]
+        batch, rows, _ = left.shape
+        columns = right.shape[1]
         products = [np.count_nonzero(left) * columns, np.count_nonzero(right) * rows]
         if min(products) > _MOST_PRODUCTS or (left.all() and right.all()):
-            by_row, by_column = self.graph.sum(left, (2,)), self.graph.sum(right, (2,))
+            by_row = self.graph.sum(left, (2,))
+            by_column = self.graph.sum(right, (2,))
             return self.graph.multiply(by_row, by_column.transpose(0, 2, 1))
         if products[1] < products[0]:
             return self._matrix_product(right, left).transpose(0, 2, 1)
@@ -223,7 +254,8 @@ class _Interpreter:
         return sums.reshape(batch, rows, columns)
 
     def _cond(self, operation: Operation, inputs: list[Value]) -> list[Value]:
-        (index, *operands), branches = inputs, operation.bodies
+        index, *operands = inputs
+        branches = operation.bodies
         if index.known is not None:
             return self._call(branches[int(np.clip(index.known, 0, len(branches) - 1))], operands)
         results = []
@@ -253,6 +285,6 @@ class _Interpreter:
             joined.append(Value(tuple(parts)))
         return joined
 
-    def _custom_vjp(self, operation: Operation, inputs: list[Value]) -> list[Value]:
+    def _custom_call(self, operation: Operation, inputs: list[Value]) -> list[Value]:
         """The rule may read anything. The function is followed only to learn if it jumps."""
         return self._opaque(operation, inputs + self._call(operation.bodies[0], inputs))

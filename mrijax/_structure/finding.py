@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from mrijax._ir.cost import operation_cost
 from mrijax._ir.program import Operation, Program, Variable, live
-from mrijax._structure.part import Part
+from mrijax._structure.part import CostlyPart
 
 # What a fast solver spends around each evaluation, in the cost model's units. A pair of about seven
 # stages adds up half of them, on average, for each entry, and then takes a norm. Evaluating the
@@ -26,7 +26,7 @@ _LEAST_RATIO = 8
 _AMPLE_RATIO = 20
 
 
-def find_part(program: Program, varying: set[Variable]) -> Part | None:
+def find_part(program: Program, varying: set[Variable]) -> CostlyPart | None:
     """The part that holds most of the cost of a term of (t, y), if cutting it out may pay."""
     # What depends on the parameters alone is the same on both sides of any cut.
     costs = {
@@ -45,7 +45,7 @@ def find_part(program: Program, varying: set[Variable]) -> Part | None:
         threshold = max(costs[one] for one in left) / 2
         left = {one for one in left if costs[one] < threshold}
         core = _core(program, large - left, large)
-        part = Part.of(program, _to_the_narrowest(program, core, varying), varying)
+        part = CostlyPart.of(program, _to_the_narrowest(program, core, varying), varying)
         rest = sum(costs.get(one, 0) for one in part.outside)
         ratio = whole / (rest + overhead + _PER_ENTRY * part.width)
         if ratio >= best_ratio and _has_own_dynamics(program, part):
@@ -114,7 +114,7 @@ def _to_the_narrowest(
     return {operation for operation, node in nodes.items() if node in reached}
 
 
-def _has_own_dynamics(program: Program, part: Part) -> bool:
+def _has_own_dynamics(program: Program, part: CostlyPart) -> bool:
     """Whether the rest reads t or y. If not, as in a neural ODE, nothing is faster than g."""
     needed = live(part.outside, program.outputs, given=set(part.outputs), keep=lambda _: False)
     read = set(program.outputs).union(*(one.inputs for one in needed))

@@ -11,7 +11,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-NONZERO, TIME, NONLINEAR, JUMPS = 1, 2, 4, 8
+NONZERO = 1  # The scalar may be other than zero.
+TIME = 2  # It may depend on t.
+NONLINEAR = 4  # It may depend on y other than linearly.
+JUMPS = 8  # It may jump as y changes smoothly.
 _BITS = 4
 _FLAGS = 2**_BITS - 1
 
@@ -26,7 +29,7 @@ def flagged(labels: np.ndarray, flags: int) -> np.ndarray:
     return np.where(labels > _FLAGS, labels | flags, labels)
 
 
-class Graph:
+class DependenceGraph:
     """Nodes 1 to n are the entries of y. An edge leads from an operand to a result."""
 
     def __init__(self, n: int) -> None:
@@ -36,7 +39,8 @@ class Graph:
 
     def _new(self, where: np.ndarray) -> np.ndarray:
         """A fresh node wherever the mask holds, and zero elsewhere."""
-        nodes, count = np.zeros(where.shape, np.int32), int(np.count_nonzero(where))
+        nodes = np.zeros(where.shape, np.int32)
+        count = int(np.count_nonzero(where))
         nodes[where] = np.arange(self.count, self.count + count, dtype=np.int32)
         self.count += count
         return nodes
@@ -51,7 +55,8 @@ class Graph:
         return reduce(self._join_pair, labels)
 
     def _join_pair(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        left, right = node(a), node(b)
+        left = node(a)
+        right = node(b)
         distinct = np.asarray((left != right) & (left > 0) & (right > 0))
         if not distinct.any():
             return np.asarray(a | b)
@@ -107,8 +112,11 @@ def _adjacency(tails: np.ndarray, heads: np.ndarray, count: int) -> sparse.csr_m
 def reachable(starts: np.ndarray, tails: np.ndarray, heads: np.ndarray, count: int) -> np.ndarray:
     """A mask of the nodes on paths from the starts. It is False for node zero."""
     # Node zero has no edges of its own, so it can be the one root of the search.
-    tails, heads = np.append(tails, np.zeros_like(starts)), np.append(heads, starts)
-    order = csgraph.breadth_first_order(_adjacency(tails, heads, count), 0, True, False)
+    tails = np.append(tails, np.zeros_like(starts))
+    heads = np.append(heads, starts)
+    order = csgraph.breadth_first_order(
+        _adjacency(tails, heads, count), i_start=0, return_predecessors=False
+    )
     mask = np.zeros(count, bool)
     mask[order[1:]] = True
     return mask

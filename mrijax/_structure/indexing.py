@@ -5,20 +5,20 @@ XLA fuses and vectorises those. It does neither for a gather, whose transpose is
 
 from collections.abc import Sequence
 from math import isqrt
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-# Beyond this many pieces, one gather is the smaller program.
+# Beyond this many pieces, one gather is the smaller program. It is a round figure, not tuned.
 _MOST_PIECES = 16
 
 
-def pick(array: Any, positions: np.ndarray) -> Array:
+def pick(array: ArrayLike, positions: np.ndarray) -> Array | np.ndarray:
     """`array.ravel()[positions]`, for a vector of positions."""
     if isinstance(array, np.ndarray):
-        return array.ravel()[positions]  # type: ignore[return-value]
+        return array.ravel()[positions]
     flat = jnp.ravel(array)
     if np.array_equal(positions, np.arange(flat.size)):
         return flat
@@ -60,12 +60,14 @@ def _lattice(positions: np.ndarray) -> list[tuple[int, int]] | None:
     count = _run_length(positions)
     if positions.size % count:
         return None
-    rows, stride = positions.reshape(-1, count), int(positions[1] - positions[0])
+    rows = positions.reshape(-1, count)
+    stride = int(positions[1] - positions[0])
     outer = _lattice(rows[:, 0]) if np.all(np.diff(rows) == stride) else None
     return None if outer is None else [*outer, (count, stride)]
 
 
 def _pick_lattice(flat: Array, positions: np.ndarray) -> Array | None:
+    """The positions by reshapes and strided slices, if nested loops give them."""
     loops = _lattice(positions)
     if loops is None:
         return None
@@ -75,7 +77,8 @@ def _pick_lattice(flat: Array, positions: np.ndarray) -> Array | None:
     extents = [1 + sum((n - 1) * step for n, step in nested[i:]) for i in range(len(nested) + 1)]
     if any(inner > stride for inner, (_, stride) in zip(extents[1:], nested, strict=True)):
         return None  # The rows overlap.
-    x, start = flat, int(positions.min())
+    x = flat
+    start = int(positions.min())
     for (count, stride), inner in zip(nested[:-1], extents[1:], strict=False):
         # Cut the last axis into rows, on a multiple of the stride if no row then spills over.
         offset = start % stride if start % stride + inner <= stride else 0
@@ -83,7 +86,8 @@ def _pick_lattice(flat: Array, positions: np.ndarray) -> Array | None:
         if end > x.shape[-1]:
             x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, end - x.shape[-1])])
         x = lax.slice_in_dim(x, start - offset, end, axis=-1)
-        x, start = x.reshape(*x.shape[:-1], count, stride), offset
+        x = x.reshape(*x.shape[:-1], count, stride)
+        start = offset
     count, stride = nested[-1] if nested else (1, 1)
     if count < x.shape[-1]:
         x = lax.slice_in_dim(x, start, start + (count - 1) * stride + 1, stride, axis=-1)
@@ -93,7 +97,9 @@ def _pick_lattice(flat: Array, positions: np.ndarray) -> Array | None:
     return (lax.rev(x, backwards) if backwards else x).ravel()
 
 
-def assemble(arrays: Sequence[Any], which: np.ndarray, positions: np.ndarray) -> Array:
+def assemble(
+    arrays: Sequence[ArrayLike], which: np.ndarray, positions: np.ndarray
+) -> Array | np.ndarray:
     """The vector whose entry i is `arrays[which[i]].ravel()[positions[i]]`."""
     if not which.size or np.all(which == which[0]):
         return pick(arrays[which[0] if which.size else 0], positions)

@@ -1,14 +1,14 @@
 """The operations that only move data, in NumPy, so that they can be run on labels or positions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 
+from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation
-
-Params = dict[str, Any]
+from mrijax._jax.types import Params
 
 
 class Movement(NamedTuple):
@@ -47,14 +47,10 @@ def _pad(p: Params, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
     return x
 
 
-_STATIC: dict[str, Any] = {
+_STATIC: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda p, *xs: np.concatenate(xs, p["dimension"]),
-    "copy": lambda p, x: x,
-    "name": lambda p, x: x,
-    "optimization_barrier": lambda p, *xs: list(xs),
     "pad": _pad,
-    "pvary": lambda p, *xs: list(xs),
     "reshape": _reshape,
     "rev": lambda p, x: np.flip(x, tuple(p["dimensions"])),
     "slice": _slice,
@@ -65,13 +61,27 @@ _STATIC: dict[str, Any] = {
     "transpose": lambda p, x: x.transpose(p["permutation"]),
     "unstack": lambda p, x: list(np.moveaxis(x, p["axis"], 0)),
 }
-_INDEXED = ("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "select_n")
-MOVEMENTS = frozenset((*_STATIC, *_INDEXED))
+
+
+def is_identity(operation: Operation) -> bool:
+    """Whether it passes on both its operands and their derivatives."""
+    return operation.kind is Kind.IDENTITY and operation.traits.linear
+
+
+def may_only_move(operation: Operation) -> bool:
+    """Whether it only moves data, if its indices or its predicate are known."""
+    is_set = operation.name == "scatter" and not operation.applies_a_function
+    is_choice = operation.name == "select_n"
+    return operation.kind is Kind.MOVEMENT or is_set or is_choice or is_identity(operation)
 
 
 def movement(operation: Operation, known: Sequence[np.ndarray | None]) -> Movement | None:
     """How the operation moves data, given the inputs whose values are known, if that is fixed."""
     name = operation.name
+    if not may_only_move(operation):
+        return None
+    if is_identity(operation):
+        return Movement(range(len(known)), lambda *arrays: list(arrays))
     if name in _STATIC:
 
         def run(*arrays: np.ndarray) -> list[np.ndarray]:
@@ -110,7 +120,9 @@ def window(operation: Operation, known: Sequence[np.ndarray | None]) -> np.ndarr
     They have the shape of the result, or of the update. None if an index is traced, or if it is out
     of bounds and is not clipped.
     """
-    name, p, shape = operation.name, operation.params, operation.inputs[0].shape
+    name = operation.name
+    p = operation.params
+    shape = operation.inputs[0].shape
     if name.startswith("dynamic"):
         starts = known[len(known) - len(shape) :]
         if any(start is None for start in starts):
@@ -123,21 +135,32 @@ def window(operation: Operation, known: Sequence[np.ndarray | None]) -> np.ndarr
         return None
     touched = operation.outputs[0] if name == "gather" else operation.inputs[2]
     clip = p["mode"] == lax.GatherScatterMode.CLIP
-    return _gathered(shape, known[1].astype(int), touched.shape, p["dimension_numbers"], clip)
+    return _gathered(
+        shape=shape,
+        indices=known[1].astype(int),
+        result=touched.shape,
+        numbers=p["dimension_numbers"],
+        clip=clip,
+    )
 
 
 def _gathered(
-    shape: tuple[int, ...], indices: np.ndarray, result: tuple[int, ...], numbers: Any, clip: bool
+    shape: tuple[int, ...],
+    indices: np.ndarray,
+    result: tuple[int, ...],
+    numbers: lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers,
+    clip: bool,
 ) -> np.ndarray | None:
     """XLA's rule for a gather. A scatter's dimension numbers mean the same, field by field."""
     offset_axes, collapsed, indexed, batching, index_batching = numbers
     grid = np.indices(result, sparse=True)
     batch = [grid[axis] for axis in range(len(result)) if axis not in offset_axes]
     sliced = [axis for axis in range(len(shape)) if axis not in (*collapsed, *batching)]
-    coordinates: list[Any] = [0] * len(shape)
+    coordinates: list[np.ndarray | int] = [0] * len(shape)
     extents = [1] * len(shape)
     for axis, offset_axis in zip(sliced, offset_axes, strict=True):
-        coordinates[axis], extents[axis] = grid[offset_axis], result[offset_axis]
+        coordinates[axis] = grid[offset_axis]
+        extents[axis] = result[offset_axis]
     for axis, index_axis in zip(batching, index_batching, strict=True):
         coordinates[axis] = batch[index_axis]
     for column, axis in enumerate(indexed):
@@ -149,7 +172,9 @@ def _gathered(
     return _flat(coordinates, shape, result)
 
 
-def _flat(coordinates: Sequence[Any], shape: Sequence[int], result: Sequence[int]) -> np.ndarray:
+def _flat(
+    coordinates: Sequence[np.ndarray | int], shape: Sequence[int], result: Sequence[int]
+) -> np.ndarray:
     positions = np.zeros(result, int)
     for coordinate, length in zip(coordinates, shape, strict=True):
         positions = positions * length + coordinate

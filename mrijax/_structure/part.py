@@ -16,7 +16,7 @@ def varying_variables(program: Program) -> set[Variable]:
 
 
 @dataclass(frozen=True)
-class Part:
+class CostlyPart:
     """A term f(t, y), written as F(t, y, g(t, y)).
 
     Cheap operations that both g and F need, such as slices of y, are in both lists.
@@ -32,7 +32,7 @@ class Part:
     outside: list[Operation]
 
     @staticmethod
-    def of(program: Program, chosen: Collection[Operation], varying: set[Variable]) -> "Part":
+    def of(program: Program, chosen: Collection[Operation], varying: set[Variable]) -> "CostlyPart":
         """The part whose g is all that the chosen operations hand on and a polynomial can fit."""
         offered = [
             variable
@@ -52,7 +52,7 @@ class Part:
         inside = live(
             program.operations, outputs, keep=lambda one: one.has_effects and one in chosen
         )
-        return Part(outputs, inside, outside)
+        return CostlyPart(outputs, inside, outside)
 
     @property
     def width(self) -> int:

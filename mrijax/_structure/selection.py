@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._ir.program import Variable
+from mrijax._ir.program import variable_of
 from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.shortcuts import shortcut
+from mrijax._structure.dependence import UnreadableError
 from mrijax._structure.indexing import assemble, pick
 from mrijax._structure.slicing import sliced
 
@@ -49,7 +51,7 @@ def restrict(term: Hoisted, y: Array, moved: Selection, inputs: Selection) -> Ho
 
     The selections are disjoint, and the term reads no other entry. Only the type of `y` is used.
     """
-    time, state = (Variable(name.aval) for name in term.jaxpr.invars[-2:])
+    *_, time, state = (variable_of(name.aval) for name in term.jaxpr.invars)
 
     def whole(t: Array, x: Array, u: Array) -> Array:
         # The unread entries are ones, since zero times a logarithm of zero would be NaN.
@@ -57,13 +59,12 @@ def restrict(term: Hoisted, y: Array, moved: Selection, inputs: Selection) -> Ho
         return moved.take(term(t, state.conform(moved.put(x, rest))))
 
     def in_part(t: Array, x: Array, u: Array) -> Array:
-        return sliced(term, t, jnp.ravel(x), jnp.ravel(u), moved.mask, inputs.mask)
+        return sliced(term, t, jnp.ravel(x), jnp.ravel(u), moved=moved.mask, inputs=inputs.mask)
 
     shapes = [y.shape if one.is_everything else (one.size,) for one in (moved, inputs)]
     examples = [time.resized(time.shape), *map(state.resized, shapes)]
     if moved.is_everything:
         return hoist(lambda t, x, u: term(t, x), *examples)
-    try:
+    with shortcut("leaving out the entries that a term does not move", UnreadableError):
         return hoist(in_part, *examples)
-    except Exception:  # Slicing only saves time, so a program that defeats it is run whole.
-        return hoist(whole, *examples)
+    return hoist(whole, *examples)

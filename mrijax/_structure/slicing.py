@@ -4,24 +4,26 @@ A backward pass finds those entries, and a forward pass computes them, as flat v
 of which most is needed, or which has no rule here, runs as it was traced.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mrijax._ir.program import Operation, Variable, concrete
 from mrijax._jax.hoisting import Hoisted
-from mrijax._structure.dependence import Dependence, follow
-from mrijax._structure.elementwise import ELEMENTWISE
+from mrijax._structure.dependence import Dependence, UnreadableError, follow
+from mrijax._structure.elementwise import is_elementwise
 from mrijax._structure.graph import node, reachable
 from mrijax._structure.indexing import assemble, pick
 from mrijax._structure.movement import Movement, as_matrices, movement, window
 
 # An input, and flat positions in it, where -1 stands for a zero. None asks for all of it.
 Request = tuple[Variable, np.ndarray | None]
-# The most updates to one entry for which a scatter is spelled as a sum.
+# The most updates to one entry for which a scatter is spelled as a sum. Each takes a pass over
+# the entries. Eight covers a cell's neighbours in a plane.
 _MOST_UPDATES = 8
 
 
@@ -31,7 +33,7 @@ class _Step(NamedTuple):
     outputs: list[Variable]
     positions: np.ndarray | None
     requests: list[Request]
-    compute: Callable[..., list[Any]]
+    compute: Callable[..., Sequence[ArrayLike]]
 
 
 def sliced(
@@ -39,12 +41,15 @@ def sliced(
 ) -> Array:
     """The `moved` entries of a term, where y is `x` at `moved` and `u` at `inputs`."""
     dependence = follow(term)
-    program, wanted = dependence.program, np.flatnonzero(moved)
-    (*closed_over, time, state), result = program.inputs, program.outputs[0]
+    program = dependence.program
+    wanted = np.flatnonzero(moved)
+    *closed_over, time, state = program.inputs
+    (result,) = program.outputs
     slicer = _Slicer(dependence, moved | inputs)
     if slicer.unavailable(result)[wanted].any():
-        raise ValueError("The term may read entries that are not given.")
-    for variable, value in (*zip(closed_over, term.constants, strict=True), (time, t)):
+        raise UnreadableError("The term may read entries that are not given.")
+    slicer.store(time, None, t)
+    for variable, value in zip(closed_over, term.constants, strict=True):
         slicer.store(variable, None, value)
     for variable, value in program.constants.items():
         slicer.store(variable, None, value)
@@ -61,10 +66,12 @@ class _Slicer:
     """Plans the steps, and holds the entries that have been computed."""
 
     def __init__(self, dependence: Dependence, given: np.ndarray) -> None:
-        self.program, self.values, graph = dependence
+        self.program = dependence.program
+        self.values = dependence.values
+        graph = dependence.graph
         self.lost = reachable(np.flatnonzero(~given) + 1, *graph.edges(), graph.count)
         self.needed: dict[Variable, np.ndarray] = {}
-        self.stored: dict[Variable, list[tuple[np.ndarray | None, Any]]] = {}
+        self.stored: dict[Variable, list[tuple[np.ndarray | None, ArrayLike]]] = {}
 
     def zero(self, variable: Variable) -> np.ndarray:
         """A flat mask of the entries that are always zero."""
@@ -91,7 +98,8 @@ class _Slicer:
         mask[slice(None) if positions is None else positions[positions >= 0]] = True
 
     def _steps(self, operation: Operation) -> list[_Step]:
-        inputs, outputs = operation.inputs, operation.outputs
+        inputs = operation.inputs
+        outputs = operation.outputs
         whole = [_Step(outputs, None, [(one, None) for one in inputs], operation.apply)]
         wanted = {
             one: np.flatnonzero(self.needed[one] & ~self.zero(one) & ~self.unavailable(one))
@@ -118,9 +126,11 @@ class _Slicer:
         step = self._partial(operation, known, wanted.get(outputs[0], np.zeros(0, int)))
         return whole if step is None else [step]
 
-    def _partial(self, operation: Operation, known: list[Any], wanted: np.ndarray) -> _Step | None:
+    def _partial(
+        self, operation: Operation, known: list[np.ndarray | None], wanted: np.ndarray
+    ) -> _Step | None:
         name = operation.name
-        if name in ELEMENTWISE:
+        if is_elementwise(operation):
             return _elementwise(operation, wanted)
         if name == "reduce_sum":
             return _summed(operation, wanted, self.zero(operation.inputs[0]))
@@ -130,33 +140,36 @@ class _Slicer:
             return _added(operation, wanted, window(operation, known))
         return None
 
-    def store(self, variable: Variable, positions: np.ndarray | None, value: Any) -> None:
+    def store(self, variable: Variable, positions: np.ndarray | None, value: ArrayLike) -> None:
         self.stored.setdefault(variable, []).append((positions, value))
 
-    def fetch(self, variable: Variable, positions: np.ndarray | None) -> Any:
+    def fetch(self, variable: Variable, positions: np.ndarray | None) -> ArrayLike:
         """Entries of a variable, in the shape of the positions.
 
         One that is unavailable can reach no wanted result. It is given as 1, where functions are
         finite, so that it puts no NaN in a product with zero or in a derivative.
         """
-        pieces, lost = self.stored.get(variable, []), self.unavailable(variable)
+        pieces = self.stored.get(variable, [])
+        lost = self.unavailable(variable)
         if positions is None:
             if pieces and not lost.any():
                 held, value = pieces[0]
                 if held is None:
                     return value
                 if held.size == variable.size:
-                    return variable.conform(value.reshape(variable.shape))
+                    return variable.conform(jnp.reshape(value, variable.shape))
             positions = _numbered(variable)
         # Array 0 is a zero and array 1 a one. The tables end in a place for position -1.
         which, place = np.zeros((2, variable.size + 1), int)
-        arrays: list[Any] = [jnp.full((), fill, variable.dtype) for fill in (0, 1)]
+        arrays: list[ArrayLike] = [jnp.full((), fill, variable.dtype) for fill in (0, 1)]
         for held, value in pieces:
             where = np.arange(variable.size) if held is None else held
-            which[where], place[where] = len(arrays), np.arange(where.size)
+            which[where] = len(arrays)
+            place[where] = np.arange(where.size)
             known = concrete(value, variable)
             arrays.append(value if known is None else known)
-        which[:-1][lost], place[:-1][lost] = 1, 0
+        which[:-1][lost] = 1
+        place[:-1][lost] = 0
         flat = assemble(arrays, which[positions.ravel()], place[positions.ravel()])
         return variable.conform(flat.reshape(positions.shape))
 
@@ -197,7 +210,9 @@ def _elementwise(operation: Operation, wanted: np.ndarray) -> _Step:
 
 
 def _summed(operation: Operation, wanted: np.ndarray, zero: np.ndarray) -> _Step:
-    x, output, axes = operation.inputs[0], operation.outputs[0], operation.params["axes"]
+    (x,) = operation.inputs
+    (output,) = operation.outputs
+    axes = operation.params["axes"]
     last = range(x.type.ndim - len(axes), x.type.ndim)
     terms = np.moveaxis(_numbered(x), axes, last).reshape(output.size, -1)[wanted]
     terms = terms[:, ~zero[terms].all(axis=0)]
@@ -211,13 +226,19 @@ def _product(
     left, right = as_matrices(operation, *map(_numbered, operation.inputs))
     indices = np.unravel_index(wanted, (*left.shape[:2], right.shape[1]))
     (b, i, j), places = zip(*(np.unique(x, return_inverse=True) for x in indices), strict=True)
-    left, right = left[np.ix_(b, i)], right[np.ix_(b, j)]
+    left = left[np.ix_(b, i)]
+    right = right[np.ix_(b, j)]
     inner = ~(left_zero[left].all(axis=1) | right_zero[right].all(axis=1)).all(axis=0)
     positions = np.ravel_multi_index(places, (b.size, i.size, j.size))
 
-    def compute(left: Array, right: Array) -> list[Array]:
-        precision, dtype = operation.params["precision"], operation.outputs[0].dtype
-        product = lax.dot_general(left, right, (((2,), (2,)), ((0,), (0,))), precision, dtype)
+    def compute(left: Array, right: Array) -> list[ArrayLike]:
+        product = lax.dot_general(
+            left,
+            right,
+            dimension_numbers=(((2,), (2,)), ((0,), (0,))),
+            precision=operation.params["precision"],
+            preferred_element_type=operation.outputs[0].dtype,
+        )
         return [pick(product, positions)]
 
     operands = (left[..., inner], right[..., inner])
@@ -230,8 +251,10 @@ def _added(operation: Operation, wanted: np.ndarray, targets: np.ndarray | None)
     """A scatter that adds, as a sum of vectors in which no two updates meet."""
     if targets is None:
         return None
-    (old, _, updates), order = operation.inputs, np.argsort(targets.ravel(), kind="stable")
-    first, end = (np.searchsorted(targets.ravel()[order], wanted, s) for s in ("left", "right"))
+    old, _, updates = operation.inputs
+    order = np.argsort(targets.ravel(), kind="stable")
+    first = np.searchsorted(targets.ravel()[order], wanted, side="left")
+    end = np.searchsorted(targets.ravel()[order], wanted, side="right")
     layers = int(np.max(end - first))
     if layers > _MOST_UPDATES:
         return None

@@ -23,7 +23,7 @@ from mrijax._methods.catalogue import butcher_table, coupling_table, fast_method
 from mrijax._methods.tables import ButcherTable, CouplingTable
 from mrijax._solve.records import EventHistory, History, Stats
 from mrijax._solve.solution import Solution, SolveError
-from mrijax._solve.solve import solve
+from mrijax._solve.solve import integrate, solve
 from mrijax._solve.step import StepResult, step
 from mrijax._solve.terms import IMEX, Event, Impulses, Multirate
 from mrijax._solve.verified import solve_verified
@@ -63,6 +63,7 @@ __all__ = [
     "coupling_table",
     "ensemble",
     "fast_method_names",
+    "integrate",
     "method_names",
     "slow",
     "solve",

@@ -35,10 +35,6 @@ class StepObserver(FastObserver, Protocol):
     def budget(self) -> Count:
         """The attempts that it may add to the solve, to land on saves and close in on an event."""
 
-    @property
-    def may_interrupt(self) -> bool:
-        """Whether it may end the solve before `until`, as it does at an event."""
-
     def only_if(self, condition: Flag) -> Self:
         """An observer that asks for nothing unless the condition holds."""
 
@@ -204,6 +200,11 @@ class SlowMethod(ABC):
     def fast_steps_per_pass(self, state: SlowState, step: SlowStep) -> Array:
         """The mean number of fast steps that cover the step once, which `History` calls M."""
         return jnp.maximum(step.work.fast_steps, 1).astype(step.slow_error.dtype)
+
+    def cost(self, step: SlowStep) -> Array:
+        """The estimated cost of a step in flops, by which a member may choose another method."""
+        evaluations = step.work.slow_evals + step.work.fast_evals
+        return jnp.asarray(evaluations, step.slow_error.dtype)
 
     def describe(self) -> str:
         """The method in a few words, for `explain`."""

@@ -1,20 +1,42 @@
 """What every slow method needs to know of its fast solves."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mrijax._fast.contract import Work
 from mrijax._fast.driver import FastControl, FastMethod
-from mrijax._jax.trees import count, read_row
-from mrijax._jax.types import Count
+from mrijax._jax.trees import count, read_row, when_any
+from mrijax._jax.types import Count, Flag, Vector
+from mrijax._slow.contract import MethodsInUse
 
 
 def overshoots(fast: FastMethod) -> bool:
     """Whether some fast solver evaluates f beyond the end of its step."""
     tables = [getattr(solver, "table", None) for solver in fast.solvers]
     return any(table is not None and table.c.max() > 1 + 1e-12 for table in tables)
+
+
+def facts_of(fast: FastMethod) -> dict[str, int | tuple[str, ...]]:
+    """The attributes of a `SlowMethod` that follow from its fast method."""
+    return {
+        "fast_order": fast.embedded_order,
+        "fast_names": tuple(solver.name for solver in fast.solvers),
+        "middle_levels": fast.middle_levels,
+        "overshoots": overshoots(fast),
+    }
+
+
+def first_rate(
+    fast: FastMethod, evaluate: Callable[[], Vector], active: Flag, x: Vector
+) -> Vector | None:
+    """The fast term at the start of a step, if the method carries it. It is shaped like x."""
+    if not fast.carries_rate:
+        return None
+    return when_any(active, lambda _: evaluate(), jnp.zeros_like(x))
 
 
 def held_to(fast: FastMethod, capacity: int) -> FastMethod:
@@ -27,6 +49,22 @@ def attempt_cost(fast: FastMethod, control: FastControl) -> Array:
     """The estimated cost of one attempt by the solver at work."""
     costs = jnp.asarray(np.array(fast.costs), control.h.dtype)
     return read_row(costs, control.solver)
+
+
+def cost(fast: FastMethod, control: FastControl, work: Work) -> Array:
+    """The estimated cost of these fast steps, if the solver now at work took them all."""
+    attempts = jnp.asarray(work.fast_steps + work.rejected_fast_steps, control.h.dtype)
+    return attempts * attempt_cost(fast, control)
+
+
+def in_use(control: FastControl) -> MethodsInUse:
+    """For a slow method that has one name."""
+    return MethodsInUse(
+        method=count(0),
+        fast_solver=control.solver,
+        used_methods=count(1),
+        used_fast_solvers=used_solvers(control),
+    )
 
 
 def used_solvers(control: FastControl) -> Count:

@@ -12,15 +12,18 @@ from mrijax._control.adaptive_fast import HTol
 from mrijax._control.contract import Traits
 from mrijax._fast.contract import FastSolver
 from mrijax._jax.partition import freeze, freeze_user_data
+from mrijax._jax.types import PyTree
 from mrijax._linear.newton import Newton
 from mrijax._loop.status import Status, first_that_holds
 from mrijax._methods.catalogue import butcher_table, coupling_table, method_names
 from mrijax._methods.tables import CouplingTable
+from mrijax._slow.contract import SlowMethod
 from mrijax._solve import checks
 from mrijax._solve.layout import precision_of
 from mrijax._solve.norm import NORMS
-from mrijax._solve.terms import IMEX, Event, Impulses, Multirate
+from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate
 
+ADAMS = "Adams"
 DEFAULT_IMEX_METHOD = "IMEX-MRI-SR32"
 DEFAULT_CONTROLLER = HTol()
 LIMITS = ("max_steps", "max_fast_steps", "max_total_fast_steps", "max_events")
@@ -28,20 +31,31 @@ LIMITS = ("max_steps", "max_fast_steps", "max_total_fast_steps", "max_events")
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments that are structure. A table of None is left for the solver to choose."""
+    """The arguments that are structure. A method of None is left for the solver to choose."""
 
-    table: CouplingTable | None
+    method: CouplingTable | SlowMethod | str | None  # The one string is `ADAMS`.
     fast_table: Any
     dtype: np.dtype
     history: int = 0
     event_history: int = 0
     stops_at_saves: bool = False
+    has_controller: bool = False  # The user gave one.
+
+    @property
+    def table(self) -> CouplingTable | None:
+        """The method, if it is a table."""
+        return self.method if isinstance(self.method, CouplingTable) else None
+
+    @property
+    def records_steps(self) -> bool:
+        """Whether something is kept of each step."""
+        return self.history > 0
 
 
 class Arguments(NamedTuple):
     """The other arguments, checked, as a pytree whose leaves are numbers or frozen."""
 
-    f_slow: Any
+    f_slow: Any  # None if the equation is one function, which is then `f_fast`
     f_fast: Any
     y0: Any
     args: Any
@@ -91,6 +105,44 @@ def method_of(method: Any, f_slow: Any, needs_embedding: bool) -> CouplingTable 
     )
 
 
+def _slow_method_of(
+    method: str | CouplingTable | SlowMethod | None, f_slow: Field | IMEX | None, adaptive: bool
+) -> CouplingTable | SlowMethod | str | None:
+    """The `method` of a solve, which unlike that of a single step may be no table."""
+    if isinstance(method, SlowMethod):
+        return method
+    if not (isinstance(method, str) and method.lower() == ADAMS.lower()):
+        return method_of(method, f_slow, needs_embedding=adaptive)
+    if isinstance(f_slow, IMEX):
+        raise ValueError(
+            '`method` "Adams" is explicit, but `f_slow` is a `mrijax.IMEX`. Pass one function, or '
+            "leave `method` out."
+        )
+    return ADAMS
+
+
+def _no_change(t: Array, y: PyTree, args: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, y)
+
+
+def _terms_of(
+    f_slow: Field | IMEX | None,
+    f_fast: Field | Multirate | None,
+    method: str | CouplingTable | None,
+) -> tuple[Field | IMEX | None, Field | Multirate, str | CouplingTable | None]:
+    """The terms and the method, with an equation of one function always as the fast term."""
+    if f_slow is None and f_fast is None:
+        raise TypeError("`f_slow` and `f_fast` are both None. Give one of them the equation.")
+    if f_slow is None and isinstance(f_fast, Multirate):
+        return f_fast.f_slow, f_fast.f_fast, method or f_fast.method
+    if f_fast is not None:
+        return f_slow, f_fast, method
+    if isinstance(f_slow, IMEX):
+        return f_slow, _no_change, method
+    assert f_slow is not None
+    return None, f_slow, method
+
+
 def _check_terms(f_slow: Any, f_fast: Any) -> None:
     for f in f_slow if isinstance(f_slow, IMEX) else [f_slow]:
         checks.check_function("f_slow", f)
@@ -108,10 +160,19 @@ def _newton(name: str, options: Any) -> Newton:
 
 
 def of_a_step(
-    f_slow: Any, f_fast: Any, y0: Any, args: Any, dtype: np.dtype, **options: Any
+    f_slow: Any,
+    f_fast: Any,
+    y0: Any,
+    args: Any,
+    dtype: np.dtype,
+    one_function: bool = False,
+    **options: Any,
 ) -> Arguments:
     """The arguments that define the equation and its error norm."""
-    _check_terms(f_slow, f_fast)
+    if f_slow is None and one_function:
+        checks.check_function("f", f_fast)
+    else:
+        _check_terms(f_slow, f_fast)
     norm = options["norm"]
     if not callable(norm) and not (isinstance(norm, str) and norm in NORMS):
         raise ValueError(f"`norm` is {norm!r}; use one of {NORMS}, or a function.")
@@ -159,6 +220,7 @@ def of_a_solve(
     f_slow: Any, f_fast: Any, y0: Any, ts: Any, args: Any, **options: Any
 ) -> tuple[Options, Arguments]:
     """All arguments of `solve`, checked and parted into structure and the rest."""
+    f_slow, f_fast, method = _terms_of(f_slow, f_fast, options["method"])
     dtype, stops, first_step = precision_of(y0), options["stops"], options["first_step"]
     if options["autodiff"] not in ("reverse", "forward"):
         raise ValueError(
@@ -168,7 +230,7 @@ def of_a_solve(
     times = checks.times("ts", ts, dtype)
     jumps = None if stops is None else checks.times("stops", stops, dtype)
     max_step = np.inf if options["max_step"] is None else options["max_step"]
-    given = of_a_step(f_slow, f_fast, y0, args, dtype, **options)._replace(
+    given = of_a_step(f_slow, f_fast, y0, args, dtype, f_slow is None, **options)._replace(
         ts=times,
         stops=jumps if jumps is not None and jumps.size else None,
         collapsed=checks.collapses(ts, times),
@@ -181,12 +243,13 @@ def of_a_solve(
         limits={name: checks.limit(name, options[name]) for name in LIMITS},
     )
     structure = Options(
-        table=method_of(options["method"], f_slow, Traits.of(controller).adaptive),
+        method=_slow_method_of(method, f_slow, Traits.of(controller).adaptive),
         fast_table=fast_method_of(options["fast_method"]),
         dtype=dtype,
         history=checks.record_length("history", options["history"]),
         event_history=checks.record_length("event_history", options["event_history"]),
         stops_at_saves=stops is ts,
+        has_controller=options["controller"] is not None,
     )
     return structure, given
 

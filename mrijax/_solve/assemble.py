@@ -23,7 +23,7 @@ from mrijax._solve.assembly import Assembly
 from mrijax._solve.equation import trace_events, trace_impulses
 from mrijax._solve.layout import Layout
 from mrijax._solve.records import EventHistory, History, Stats, method_code
-from mrijax._solve.slow_choice import choose_method
+from mrijax._solve.slow_choice import Steering, choose_method
 from mrijax._solve.solution import Solution
 
 # `Stats.methods` has this many codes whatever the solve, so that solutions share one structure.
@@ -55,7 +55,7 @@ def _assemble(
     sub_cycles = getattr(proposal, "ratio", None) is not None
     mask = None if given.nonnegative is None else layout.spread(given.nonnegative)
     assembly = Assembly(options, given, layout, y, mask)
-    equation, method = choose_method(assembly, traits, sub_cycles)
+    equation, method, _ = choose_method(assembly, Steering(traits, sub_cycles))
     # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
     lands = options.stops_at_saves or equation.implicit is not None
     jumps = [x for x in (given.stops, given.impulses and given.impulses.times) if x is not None]

@@ -12,7 +12,8 @@ from mrijax._methods import catalogue
 
 @cache
 def _names() -> tuple[str, ...]:
-    return "custom", "exact", "Multirate", *catalogue.method_names(), *catalogue.fast_method_names()
+    tables = *catalogue.method_names(), *catalogue.fast_method_names()
+    return "custom", "exact", "Multirate", *tables, "Adams", "single-rate"
 
 
 def method_code(name: str) -> int:

@@ -1,26 +1,214 @@
-"""Choose the slow method, where the user has not."""
+"""Choose the slow part and the slow method, where the user has not."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
 
 from mrijax._control.contract import Traits
+from mrijax._fast.driver import FastMethod
+from mrijax._jax.hoisting import Hoisted, hoist
+from mrijax._jax.types import Term, Time, Vector
+from mrijax._slow.adams.method import Adams
 from mrijax._slow.contract import SlowMethod
 from mrijax._slow.equation import Equation
+from mrijax._slow.fallback.method import Fallback
 from mrijax._slow.mri.method import Tables
+from mrijax._slow.single_rate import SingleRate
+from mrijax._solve.arguments import ADAMS
 from mrijax._solve.assembly import Assembly
-from mrijax._solve.levels import level
+from mrijax._solve.fast_choice import FastPart, Use, embedded_fast_part, fast_part
+from mrijax._solve.levels import Level, level, slow_evaluation_cost
+from mrijax._solve.terms import IMEX, Field, Multirate
+from mrijax._structure.costly import Additive, Embedded, cut
+
+_HIGHEST_ORDER = 8
+_ADAMS_COST_RATIO = 10.0
+# An event takes up to some 50 fast steps to close in on, which one window must hold.
+_STEPS_PER_RECORD_WITH_EVENTS = 64
 
 
-def choose_method(
-    assembly: Assembly, traits: Traits, sub_cycles: bool
-) -> tuple[Equation, SlowMethod]:
-    """The equation as it is to be solved, and the method that takes its slow steps."""
+class Choice(NamedTuple):
+    """The equation in the form that it is solved in, and the method that takes its steps."""
+
+    equation: Equation
+    method: SlowMethod
+    slow_part: str  # in words, for `explain`
+
+
+class Steering(NamedTuple):
+    """What the controller asks of a method."""
+
+    traits: Traits
+    sub_cycles: bool
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether both the slow and the fast steps adapt."""
+        return self.traits.adaptive and not self.sub_cycles
+
+
+def choose_method(assembly: Assembly, steering: Steering) -> Choice:
+    """For the terms that were given. One function comes as `f_fast`, with no `f_slow`."""
     given = assembly.given
-    equation, stepper, slow_cost = level(
+    if assembly.options.method == ADAMS and not steering.is_adaptive:
+        raise ValueError(
+            '`method` "Adams" chooses its own steps, so it cannot follow a `controller` with fixed '
+            'steps or M sub-cycles. Leave `controller` out, or name a table such as "ERK45a".'
+        )
+    if given.f_slow is None:
+        return _for_one_function(assembly, steering, assembly.trace(given.f_fast, "f"))
+    if isinstance(given.f_slow, IMEX) or isinstance(given.f_fast, Multirate):
+        equation, method = _for_a_sum(assembly, steering, given.f_slow, given.f_fast)
+        return Choice(equation, method, "`f_slow`")
+    slow = assembly.trace(given.f_slow, "f_slow")
+    fast = assembly.trace(given.f_fast, "f_fast")
+    whole = _traced_sum(assembly, slow, fast)
+    # A part of f_fast that is marked joins the slow term. The paper's splits stay as they are.
+    parts = cut(fast, assembly.y, only_marked=True) if steering.is_adaptive else None
+    if isinstance(parts, Embedded) and _may_use_adams(assembly, steering):
+        choice = _for_an_embedded_part(assembly, _with_slow_term(assembly, parts, slow))
+        return _with_fallback(assembly, Choice(*choice, f"`f_slow`, and {_in_words(parts)}"), whole)
+    words = "`f_slow`"
+    if isinstance(parts, Additive):
+        slow = _traced_sum(assembly, slow, parts.slow)
+        fast = parts.fast
+        words += f", and {_in_words(parts)}"
+    equation, method = _for_a_sum(assembly, steering, slow, fast)
+    return _with_fallback(assembly, Choice(equation, method, words), whole)
+
+
+def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) -> Choice:
+    parts = cut(whole, assembly.y)
+    if isinstance(parts, Additive):
+        equation, method = _for_a_sum(assembly, steering, parts.slow, parts.fast)
+        return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
+    if isinstance(parts, Embedded) and _may_use_adams(assembly, steering):
+        equation, method = _for_an_embedded_part(assembly, parts)
+        return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
+    if assembly.options.method is not None:
+        # A slow method was asked for by name, so it gets all of f.
+        nothing = _hoist(assembly, lambda t, y: jnp.zeros_like(y))
+        equation, method = _for_a_sum(assembly, steering, whole, nothing)
+        return Choice(equation, method, "all of f, as `method` is named")
+    fast = fast_part(assembly, whole, assembly.options.fast_table, Use.WHOLE, all_entries=True)
+    equation = Equation(explicit=None, implicit=None, fast=fast.term, norm=assembly.norm)
+    words = "none was marked or found"
+    if parts is not None:
+        words = (
+            f"none: this `controller` cannot follow {_in_words(parts)}, which is no term of a sum"
+        )
+    return Choice(equation, _single_rate(assembly, fast), words)
+
+
+def _for_a_sum(
+    assembly: Assembly,
+    steering: Steering,
+    f_slow: Field | IMEX | Hoisted,
+    f_fast: Field | Multirate | Hoisted,
+) -> tuple[Equation, SlowMethod]:
+    named = assembly.options.method
+    split = level(
         assembly,
-        given.f_slow,
-        given.f_fast,
+        f_slow,
+        f_fast,
         assembly.options.table,
-        sub_cycles=sub_cycles,
-        fast_error=traits.fast_error,
-        embedding=traits.adaptive,
+        sub_cycles=steering.sub_cycles,
+        fast_error=steering.traits.fast_error,
+        embedding=steering.traits.adaptive,
     )
-    checks_end = traits.adaptive and not sub_cycles
-    return equation, Tables(stepper, slow_cost, sub_cycles, checks_end)
+    if isinstance(named, SlowMethod):
+        return split.equation, named
+    if named == ADAMS or (named is None and _adams_is_cheaper(assembly, split)):
+        return split.equation, _adams(assembly, split.stepper.fast, split.slow_cost)
+    method = Tables(split.stepper, split.slow_cost, steering.sub_cycles, steering.is_adaptive)
+    return split.equation, method
+
+
+def _adams_is_cheaper(assembly: Assembly, split: Level) -> bool:
+    """Whether Adams is expected to beat the MRI tables on a sum."""
+    given = assembly.given
+    is_plain_sum = split.equation.fast.inner is None and split.equation.implicit is None
+    if assembly.options.has_controller or not is_plain_sum:
+        return False
+    # Adams rises from order 1 after each jump, which takes a dozen steps where a table needs none.
+    has_resets = any(event.reset is not None for event in given.events)
+    if has_resets or given.impulses is not None or given.stops is not None:
+        return False
+    fast = split.stepper.fast
+    return fast.solvers[0].is_exact or split.slow_cost >= _ADAMS_COST_RATIO * fast.costs[0]
+
+
+def _may_use_adams(assembly: Assembly, steering: Steering) -> bool:
+    return steering.is_adaptive and assembly.options.method in (None, ADAMS)
+
+
+def _for_an_embedded_part(assembly: Assembly, parts: Embedded) -> tuple[Equation, SlowMethod]:
+    y = assembly.y
+    value = jax.eval_shape(parts.costly, y.ravel()[0], y)
+    assembly.analyse(parts.costly)
+    like = jnp.zeros_like(y, shape=value.shape)
+    fast = embedded_fast_part(assembly, parts.rest, like, assembly.options.fast_table)
+    equation = Equation(
+        explicit=None,
+        implicit=None,
+        fast=fast.term,
+        norm=assembly.norm,
+        costly=assembly.guard(parts.costly),
+    )
+    return equation, _adams(assembly, fast.method, slow_evaluation_cost(assembly, parts.costly))
+
+
+def _adams(assembly: Assembly, fast: FastMethod, slow_cost: float) -> Adams:
+    return Adams(fast, slow_cost, _HIGHEST_ORDER, observes_apart=bool(assembly.given.events))
+
+
+def _single_rate(assembly: Assembly, fast: FastPart) -> SingleRate:
+    options = assembly.options
+    steps_per_window = None
+    if options.records_steps:
+        steps_per_window = _STEPS_PER_RECORD_WITH_EVENTS if assembly.given.events else 1
+    return SingleRate(fast.method, steps_per_window, follows_controller=options.has_controller)
+
+
+def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice:
+    """The choice with a way out of a bad split, unless the user has said how to solve it."""
+    options = assembly.options
+    is_prescribed = options.method is not None or options.fast_table is not None
+    if is_prescribed or options.has_controller or assembly.given.fast_newton.preconditioner:
+        return choice
+    fast = fast_part(assembly, whole, None, Use.FALLBACK, all_entries=True)
+    return choice._replace(
+        equation=choice.equation._replace(whole=fast.term),
+        method=Fallback(choice.method, _single_rate(assembly, fast)),
+    )
+
+
+def _hoist(assembly: Assembly, term: Term, *more: Array) -> Hoisted:
+    return hoist(term, assembly.y.ravel()[0], assembly.y, *more)
+
+
+def _traced_sum(assembly: Assembly, first: Hoisted, second: Hoisted) -> Hoisted:
+    return _hoist(assembly, lambda t, y: first(t, y) + second(t, y))
+
+
+def _with_slow_term(assembly: Assembly, parts: Embedded, slow: Hoisted) -> Embedded:
+    """The parts of f_fast, with the slow term as the first entries of the costly part's value."""
+    size = assembly.y.size
+
+    def costly(t: Time, y: Vector) -> Array:
+        return jnp.concatenate([slow(t, y).ravel(), parts.costly(t, y)])
+
+    def rest(t: Time, y: Vector, value: Array) -> Vector:
+        return value[:size].reshape(y.shape) + parts.rest(t, y, value[size:])
+
+    traced = _hoist(assembly, costly)
+    value = jax.eval_shape(traced, assembly.y.ravel()[0], assembly.y)
+    like = jnp.zeros_like(assembly.y, shape=value.shape)
+    return Embedded(traced, _hoist(assembly, rest, like), parts.marked, parts.source)
+
+
+def _in_words(parts: Additive | Embedded) -> str:
+    place = f" at {parts.source}" if parts.source else ""
+    return f"the part marked{place}" if parts.marked else f"the costly part found{place}"

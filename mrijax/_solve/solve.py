@@ -1,24 +1,50 @@
-"""The public `solve`."""
+"""The public `solve` and `integrate`."""
 
+import reprlib
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from mrijax._control.contract import Controller
+from mrijax._jax.types import PyTree
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._solve import arguments
+from mrijax._solve import arguments, checks
 from mrijax._solve.assemble import solve_checked
 from mrijax._solve.debugging import without_false_alarms
 from mrijax._solve.solution import Solution
 from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate
 
+Parameters = ParamSpec("Parameters")
 
+
+def _points_to_integrate(
+    function: Callable[Parameters, Solution],
+) -> Callable[Parameters, Solution]:
+    """Catch the call `solve(f, y0, ts)`, for which Python would only report a missing argument."""
+
+    @wraps(function)
+    def checked(*positional: Parameters.args, **named: Parameters.kwargs) -> Solution:
+        second = positional[1] if len(positional) > 1 else named.get("f_fast", "nothing")
+        is_term = callable(second) or second is None or isinstance(second, Multirate | IMEX)
+        if positional and not is_term:
+            raise TypeError(
+                "`solve` takes two terms, `solve(f_slow, f_fast, y0, ts)`, but `f_fast` is no "
+                f"function: it is {reprlib.repr(second)}. For an equation in one function, call "
+                "`mrijax.integrate(f, y0, ts, args)`."
+            )
+        return function(*positional, **named)
+
+    return checked
+
+
+@_points_to_integrate
 def solve(
-    f_slow: Field | IMEX,
-    f_fast: Field | Multirate,
+    f_slow: Field | IMEX | None,
+    f_fast: Field | Multirate | None,
     y0: Any,
     ts: Any,
     args: Any = None,
@@ -52,16 +78,17 @@ def solve(
 
     Args:
         f_slow: The costly term, `f(t, y, args)` shaped like `y`, or an `IMEX` pair of them.
-        f_fast: The cheap term that needs short steps, or a `Multirate` split of it.
+        f_fast: The cheap term that needs short steps, or a `Multirate` split of it. If either term
+            is None, the other is the whole equation, as in `integrate`.
         y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex. Its precision is
             that of the solve.
         ts: The save times, shape (T,), rising or falling. They may repeat.
         args: Any pytree. Its arrays and floats are traced; other leaves, ints too, are static.
         rtol: The relative tolerance of each step, a scalar: 1e-6 in float64, 1e-4 in float32.
         atol: The absolute one, a scalar or shaped like `y0`: `rtol / 100`.
-        method: A name from `method_names()` or a `CouplingTable`. By default the solve chooses as
-            it goes, and takes "IMEX-MRI-SR32" for an `IMEX` term. A table with implicit stages
-            treats a plain `f_slow` as implicit.
+        method: The slow method: "Adams", a name from `method_names()` or a `CouplingTable`. By
+            default the solve chooses, and takes "IMEX-MRI-SR32" for an `IMEX` term. A table with
+            implicit stages treats a plain `f_slow` as implicit.
         fast_method: A name from `fast_method_names()` or a `ButcherTable`, for the fastest term.
             By default the solve chooses as it goes, or, under a controller with M sub-cycles,
             takes the pair of the method's order.
@@ -118,3 +145,33 @@ def solve(
         nonnegative=nonnegative,
     )
     return without_false_alarms(solve_checked, *checked)
+
+
+def integrate(
+    f: Field, y0: PyTree, ts: ArrayLike, args: PyTree = None, **options: PyTree
+) -> Solution:
+    """Solve y' = f(t, y, args) for one member, with no split.
+
+    If f has a costly part, one that is marked with `slow` or one that stands out in its trace, that
+    part is evaluated only on long steps. Otherwise this is a single-rate solve, which changes
+    between explicit and stiff solvers as it goes. Its steps are then those that `max_step`,
+    `max_steps`, `history` and `stats.steps` speak of, and `stats.fast_evals` counts the calls of f.
+
+    Args:
+        f: The right-hand side, `f(t, y, args)`, shaped like `y`.
+        y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex.
+        ts: The save times, shape (T,), rising or falling.
+        args: Any pytree.
+        **options: Those of `solve`. `fast_method` names the single-rate solver. If a slow `method`
+            is named and f has no part for it, it takes all of f.
+
+    Returns:
+        A `Solution`. A numerical failure raises nothing: see its `success` and `status`.
+
+    Examples:
+        >>> solution = integrate(lambda t, y, rate: -rate * y**2, 1.0, [0, 1], 3.0)
+        >>> print(f"{solution.y_final:.4f}")
+        0.2500
+    """
+    checks.check_function("f", f)
+    return solve(None, f, y0, ts, args, **options)

@@ -52,20 +52,22 @@ class Embedded:
     source: str = field(metadata=_STATIC)
 
 
-def cut(term: Hoisted, y: Array) -> Additive | Embedded | None:
+def cut(term: Hoisted, y: Array, only_marked: bool = False) -> Additive | Embedded | None:
     """The term in two pieces, or None if nothing is marked and nothing is worth cutting out."""
     with shortcut("looking for the costly part of f"):
-        return _cut(term, y.dtype)
+        return _cut(term, y.dtype, only_marked)
     return None
 
 
-def _cut(term: Hoisted, dtype: DTypeLike) -> Additive | Embedded | None:
+def _cut(term: Hoisted, dtype: DTypeLike, only_marked: bool) -> Additive | Embedded | None:
     program = flatten(term.jaxpr)
     if not program.is_transparent:
         return None
     varying = varying_variables(program)
     marked_part = CostlyPart.of(program, set(filter(is_marked, program.operations)), varying)
     marked = bool(marked_part.outputs)
+    if only_marked and not marked:
+        return None
     part = marked_part if marked else find_part(program, varying)
     if part is None:
         return None

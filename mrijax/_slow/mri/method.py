@@ -213,6 +213,10 @@ class Tables(SlowMethod):
         own = read_row(jnp.asarray(np.array(passes), dtype), state.memory.choice.table)
         return step.work.fast_steps.astype(dtype) / own
 
+    def cost(self, step: SlowStep) -> Array:
+        fast = fast_solves.cost(self.stepper.fast, step.state.memory.fast, step.work)
+        return fast + self.slow_cost * jnp.asarray(step.work.slow_evals, fast.dtype)
+
     def with_capacity(self, capacity: int) -> Self:
         return replace(self, stepper=self.stepper.with_capacity(capacity, self.sub_cycles))
 

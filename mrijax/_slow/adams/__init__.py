@@ -1,0 +1,1 @@
+"""Multirate Adams: the slow values become a polynomial in time, through their past values."""

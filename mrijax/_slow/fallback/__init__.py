@@ -1,0 +1,1 @@
+"""Let a member whose split does not pay go on as one function, and return if things change."""

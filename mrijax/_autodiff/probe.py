@@ -11,57 +11,93 @@ The probe is the tangent of the innermost `jax.jvp`; see `Norm.with_sensitivity`
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from mrijax._batching.derivatives import Mask, pick, picked_leaves, with_leaves
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import static
+from mrijax._fast.norm import Norm
+from mrijax._jax.masks import Mask, pick, picked_leaves, with_leaves
 from mrijax._jax.probes import has_forward_derivative
+from mrijax._jax.types import Vector
 from mrijax._slow.equation import Equation
 
+Tree = TypeVar("Tree")
+Values = TypeVar("Values")
+Results = TypeVar("Results")
+Rest = TypeVar("Rest")
 
-def origins(tree: Any) -> tuple[int, ...]:
+# Phases for `irregular`, which give each leaf and each imaginary part a pattern of its own. Any
+# numbers would do whose small multiples are not whole.
+_PHASE_PER_LEAF = 0.31
+_IMAGINARY_PHASE = 0.17
+# In a difference, a leaf that is all zeros is moved as if it were of this size. The rounding error
+# of the difference is then still only about 1e-8 in float64.
+_LEAST_SIZE = 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Probe:
+    """A change in some of the leaves of a pytree."""
+
+    mask: Mask = static()
+    changes: list[Array]
+
+    def along(
+        self,
+        function: Callable[[Tree, Values], tuple[Results, Rest]],
+        tree: Tree,
+        values: Values,
+        probe_of_values: Values,
+    ) -> tuple[Results, Results, Rest]:
+        """The results of `function(tree, values)`, their probe, and the rest of what it gives."""
+
+        def of_moving(moving: list[Array], values: Values) -> tuple[Results, Rest]:
+            return function(with_leaves(tree, self.mask, moving), values)
+
+        primals = picked_leaves(tree, self.mask), values
+        return jax.jvp(of_moving, primals, (self.changes, probe_of_values), has_aux=True)
+
+
+def origins(tree: object) -> tuple[int, ...]:
     """For each leaf, the index of the first that is the same value, as `args` is in both terms."""
     first: dict[int, int] = {}
     return tuple(first.setdefault(id(leaf), i) for i, leaf in enumerate(jax.tree.leaves(tree)))
 
 
-def direction(leaves: list[Array], origins: list[int]) -> list[Array]:
-    """A change in each leaf by about its own size, where a zero takes the size of its neighbours.
+def choose_probe(tree: object, mask: Mask, origins: tuple[int, ...]) -> Probe:
+    """A change in each flagged entry by about its own size, with a sign that follows no pattern.
 
     Leaves of one origin change alike, or the probe would undo what cancels between the terms.
     """
-
-    def change(index: int, x: Array) -> Array:
-        size = jnp.abs(lax.stop_gradient(x))
-        size = jnp.where(jnp.isfinite(size), size, 0)
-        largest = size.max(initial=0)
-        size = jnp.where(size > 0, size, jnp.where(largest > 0, largest, 1))
-        real = size * irregular(size, 0.31 * index)
-        return lax.complex(real, size * irregular(size, 0.17)) if jnp.iscomplexobj(x) else real
-
-    return [change(index, x) for index, x in zip(origins, leaves, strict=True)]
+    pairs = zip(picked_leaves(tree, mask), pick(origins, mask), strict=True)
+    return Probe(mask, [_change_in(leaf, origin) for leaf, origin in pairs])
 
 
-def along(function: Callable[[Any], Any], tree: Any, mask: Mask, probe: list[Array]) -> Any:
-    """`function(tree)`, with the probe as the tangent of the mask's leaves.
+def _change_in(leaf: Array, origin: int) -> Array:
+    size = jnp.abs(lax.stop_gradient(leaf))
+    size = jnp.where(jnp.isfinite(size), size, 0)
+    # A zero takes the size of the largest entry beside it, or else 1.
+    largest = size.max(initial=0)
+    size = jnp.where(size > 0, size, jnp.where(largest > 0, largest, 1))
+    real = size * irregular(size, _PHASE_PER_LEAF * origin)
+    if not jnp.iscomplexobj(leaf):
+        return real
+    return lax.complex(real, size * irregular(size, _IMAGINARY_PHASE))
 
-    The function returns what the probe is wanted of, and the rest; the result is all three.
-    """
 
-    def of_moving(*moving: Array) -> Any:
-        return function(with_leaves(tree, mask, moving))
-
-    return jax.jvp(of_moving, picked_leaves(tree, mask), probe, has_aux=True)
-
-
-def is_symbolic_zero(tangent: Any) -> bool:
+def is_symbolic_zero(tangent: object) -> bool:
     """Whether a rule with `symbolic_zeros` was given no tangent for a leaf."""
-    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    return isinstance(tangent, SymbolicZero)
+
+
+_Function: TypeAlias = Callable[..., Vector]  # also a pytree of the values that it closes over
+_Call: TypeAlias = tuple[_Function, tuple[Array, ...]]
 
 
 @jax.tree_util.register_dataclass
@@ -69,82 +105,101 @@ def is_symbolic_zero(tangent: Any) -> bool:
 class Probed:
     """A term whose probe has no derivative of its own, and comes from differences if it must."""
 
-    term: Any
+    term: _Function
     differences: bool = static()
 
-    def __call__(self, *point: Array) -> Array:
-        return _evaluate(self.differences, (self.term, *point))
+    def __call__(self, *point: Array) -> Vector:
+        return _evaluate(self.differences, (self.term, point))
 
 
-def _apply(call: tuple[Any, ...]) -> Array:
-    return call[0](*call[1:])
+def _apply(call: _Call) -> Vector:
+    term, point = call
+    return term(*point)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _evaluate(differences: bool, call: tuple[Any, ...]) -> Array:
+def _evaluate(differences: bool, call: _Call) -> Vector:
     return _apply(call)
 
 
-def _with_probe(differences: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    changes = jax.tree.leaves(tangents[0], is_leaf=is_symbolic_zero)
-    call = lax.stop_gradient(primals[0])
-    mask = tuple(not is_symbolic_zero(one) for one in changes)
-    point, probe = picked_leaves(call, mask), lax.stop_gradient(pick(changes, mask))
+def _evaluate_with_probe(
+    differences: bool, primals: tuple[_Call], tangents: tuple[_Call]
+) -> tuple[Vector, Vector]:
+    (call,) = primals
+    leaves = jax.tree.leaves(tangents, is_leaf=is_symbolic_zero)
+    mask = tuple(not is_symbolic_zero(leaf) for leaf in leaves)
+    changes = lax.stop_gradient(pick(leaves, mask))
+    fixed = lax.stop_gradient(call)
+    point = picked_leaves(fixed, mask)
 
-    def at(*moving: Array) -> Array:
-        return _apply(with_leaves(call, mask, moving))
+    def at(*moved: Array) -> Vector:
+        return _apply(with_leaves(fixed, mask, moved))
 
-    value = _apply(primals[0])
-    if not differences:
-        return value, jax.jvp(at, point, probe)[1]
-    sizes = [
-        jnp.abs(v).max(initial=0) / (jnp.abs(x).max(initial=0) + 1e-3)
-        for x, v in zip(point, probe, strict=True)
+    value = _apply(call)
+    if differences:
+        return value, _central_difference(at, point, changes, value.dtype)
+    _, change = jax.jvp(at, point, changes)
+    return value, change
+
+
+_evaluate.defjvp(_evaluate_with_probe, symbolic_zeros=True)
+
+
+def _central_difference(
+    function: _Function, point: list[Array], changes: list[Array], dtype: jnp.dtype
+) -> Vector:
+    """No leaf is moved by more than the cube root of the precision, relative to its size."""
+    pairs = list(zip(point, changes, strict=True))
+    shares = [
+        (jnp.abs(v).max(initial=0) / (jnp.abs(x).max(initial=0) + _LEAST_SIZE)).astype(dtype)
+        for x, v in pairs
     ]
-    scale = jnp.stack([size.astype(value.dtype) for size in sizes]).max()
-    step = float(jnp.finfo(value.dtype).eps) ** (1 / 3) / jnp.where(scale > 0, scale, 1)
-    ahead, behind = (
-        at(*(x + (sign * step).astype(x.dtype) * v for x, v in zip(point, probe, strict=True)))
-        for sign in (1, -1)
-    )
-    return value, (ahead - behind) / (2 * step)
+    largest = jnp.stack(shares).max()
+    step = float(jnp.finfo(dtype).eps) ** (1 / 3) / jnp.where(largest > 0, largest, 1)
+    ahead = function(*(x + step.astype(x.dtype) * v for x, v in pairs))
+    behind = function(*(x - step.astype(x.dtype) * v for x, v in pairs))
+    return (ahead - behind) / (2 * step)
 
 
-_evaluate.defjvp(_with_probe, symbolic_zeros=True)
-
-
-def probed(equation: Equation, y: Array) -> Equation:
+def probed(equation: Equation, y: Vector) -> Equation:
     """The equation with norms that see the probe, and with terms that can all give one."""
-    fast, explicit, t = equation.fast, equation.explicit, jnp.zeros_like(y, shape=())
+    fast = equation.fast
     fast = replace(fast, norm=replace(fast.norm, with_sensitivity=True))
     if fast.inner is not None:
         fast = replace(fast, inner=probed(fast.inner, y))
     elif not fast.differentiable:
         fast = replace(fast, f=Probed(fast.f, differences=True))
+    explicit = equation.explicit
     if explicit is not None:
+        t = jnp.zeros_like(y, shape=())
         explicit = Probed(explicit, differences=not has_forward_derivative(explicit, t, y))
     norm = replace(equation.norm, with_sensitivity=True)
     return equation._replace(explicit=explicit, fast=fast, norm=norm)
 
 
-def unprobed(tree: Any) -> Any:
-    """The tree with each term as it was given."""
-    return jax.tree.map(
-        lambda x: x.term if isinstance(x, Probed) else x,
-        tree,
-        is_leaf=lambda x: isinstance(x, Probed),
-    )
+def unprobed(tree: Tree) -> Tree:
+    """The tree with each term as it was given, and with norms of the values alone."""
+
+    def is_probed(part: object) -> bool:
+        return isinstance(part, Probed | Norm)
+
+    def plain(part: object) -> object:
+        if isinstance(part, Norm):
+            return replace(part, with_sensitivity=False)
+        return part.term if isinstance(part, Probed) else part
+
+    return jax.tree.map(plain, tree, is_leaf=is_probed)
 
 
 @jax.custom_jvp
-def without_probe(tree: Any) -> Any:
-    """The tree, whose probe is dropped while its other derivatives pass."""
-    return tree
+def without_probe(x: Array) -> Array:
+    """The array, whose probe is dropped while its other derivatives pass."""
+    return x
 
 
-def _drop(primals: Any, tangents: Any) -> Any:
-    zero = partial(jax.custom_derivatives.zero_from_primal, symbolic_zeros=True)
-    return primals[0], jax.tree.map(zero, primals[0])
+def _drop_probe(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,) = primals
+    return x, zero_from_primal(x, symbolic_zeros=True)
 
 
-without_probe.defjvp(_drop, symbolic_zeros=True)
+without_probe.defjvp(_drop_probe, symbolic_zeros=True)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._jax.trees import read_row
+from mrijax._jax.trees import count, read_row
+from mrijax._jax.types import Count, Flag
 
 
 class Projection(NamedTuple):
@@ -14,14 +15,21 @@ class Projection(NamedTuple):
     Only the sum's derivative matters, so its value may be left at zero.
     """
 
-    weights: Array
+    cotangents: Array
     total: Array
+    # The rows pass through a step's fast solves in order, so they also keep the place on the tape.
+    place: Count
 
-    def write(self, index: Array, row: Array, wanted: Array) -> "Projection":
+    @staticmethod
+    def onto(cotangents: Array, place: Count | int = 0) -> "Projection":
+        """Before any row is written."""
+        return Projection(cotangents, jnp.zeros((), cotangents.dtype), count(place))
+
+    def write(self, index: Count, row: Array, wanted: Flag) -> "Projection":
         """As `rows.write`."""
-        share = (read_row(self.weights, index) * jnp.where(wanted, row, 0)).sum()
+        share = (read_row(self.cotangents, index) * jnp.where(wanted, row, 0)).sum()
         return self._replace(total=self.total + share)
 
     def fill(self, mask: Array, value: Array) -> "Projection":
         """As `rows.fill`."""
-        return self._replace(total=self.total + jnp.where(mask, self.weights, 0).sum() * value)
+        return self._replace(total=self.total + jnp.where(mask, self.cotangents, 0).sum() * value)

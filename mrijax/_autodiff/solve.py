@@ -1,31 +1,28 @@
 """Give a finished solve its derivatives."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._autodiff import probe
+from mrijax._autodiff.checkpoints import nan_unless
+from mrijax._autodiff.probe import origins
+from mrijax._autodiff.request import Request, Results, Termination
 from mrijax._autodiff.slow import pull_back
-from mrijax._autodiff.tape import spoilt_unless
-from mrijax._batching.derivatives import (
-    Derivatives,
-    Mask,
-    pick,
-    picked_leaves,
-    with_derivatives,
-    with_leaves,
-)
+from mrijax._batching.derivatives import Derivatives, with_derivatives
 from mrijax._batching.member import call_per_member
+from mrijax._jax.masks import Mask, picked_leaves, with_leaves
 from mrijax._jax.trees import count
 from mrijax._loop import delays
 from mrijax._loop.run import Outcome, run
-from mrijax._loop.state import Problem, Records, Solver, State
-from mrijax._loop.status import Status
+from mrijax._loop.state import Problem, Solver
 from mrijax._slow.equation import Equation
+
+Given = TypeVar("Given")
+Known = TypeVar("Known")
 
 
 def solve_differentiably(solver: Solver, problem: Problem) -> Outcome:
@@ -34,115 +31,80 @@ def solve_differentiably(solver: Solver, problem: Problem) -> Outcome:
     The values are those of a plain solve, whether or not a derivative is taken.
     """
     outcome = call_per_member(partial(run, solver, lax.stop_gradient(problem)))
-    ending = outcome.status, outcome.saved, outcome.events, outcome.event_index
-    prepare = partial(_prepare, solver, probe.origins(problem))
-    rules = partial(_value, prepare), partial(_pullback, prepare)
-    ys, y, delay, times = with_derivatives((problem, ending), _moving(outcome), *rules)
-    return outcome._replace(
-        y=y, delay=delay, records=outcome.records._replace(ys=ys, event_times=times)
-    )
+    request = partial(Request.of, solver, origins(problem))
+    problem_leaves = len(jax.tree.leaves(problem))
+
+    def value(given: tuple[Problem, Termination], derivatives: Derivatives) -> Results:
+        return call_per_member(partial(_solve_with_probe, request(*given, derivatives)))
+
+    def pullback(
+        given: tuple[Problem, Termination],
+        cotangent: Results,
+        wanted: Mask,
+        derivatives: Derivatives,
+    ) -> list[Array]:
+        asked = request(*given, derivatives)
+        return call_per_member(partial(pull_back, asked, wanted[:problem_leaves], cotangent))
+
+    given = problem, Termination.of(outcome)
+    return with_derivatives(given, Results.of(outcome), value, pullback).put_in(outcome)
 
 
-def _moving(outcome: Outcome) -> tuple[Any, ...]:
-    return outcome.records.ys, outcome.y, outcome.delay, outcome.records.event_times
+def _solve_with_probe(request: Request) -> Results:
+    """The solve that forward mode differentiates."""
 
+    def solve(problem: Problem, _: None) -> tuple[None, Outcome]:
+        return None, run(request.solver, problem, request.moves_start)
 
-def _prepare(
-    solver: Solver, origins: tuple[int, ...], problem: Problem, derivatives: Derivatives
-) -> tuple[Solver, Problem, tuple[Mask, list[Array]], bool]:
-    """The solver and problem to differentiate, the probe, and whether the first time moves."""
-    leaves, structure = jax.tree.flatten(problem)
-    moves = jax.tree.unflatten(
-        structure, [any(flags) for flags in zip(*derivatives, strict=True)][: len(leaves)]
-    )
-    moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
-    solver = replace(solver, order=len(derivatives), moves_jumps=moves_jumps, history=0)
-    # Times are left out of the probe: they have no size of their own to be changed by.
-    still = partial(jax.tree.map, lambda _: False)
-    impulses = moves.impulses and (False, *moves.impulses[1:])
-    mask = tuple(jax.tree.leaves(moves._replace(grid=still(moves.grid), impulses=impulses)))
-    probed = problem._replace(equation=probe.probed(problem.equation, problem.y0))
-    return (
-        solver,
-        probed,
-        (mask, probe.direction(pick(leaves, mask), pick(origins, mask))),
-        bool(moves.grid.first_time),
-    )
-
-
-def _agrees(ending: Any, outcome: Outcome) -> Array:
-    """Whether the solve with the probe ended as the plain one did."""
-    found = outcome.status, outcome.saved, outcome.events, outcome.event_index
-    return jnp.stack([a == b for a, b in zip(ending, found, strict=True)]).all()
-
-
-def _value(prepare: Any, arguments: Any, derivatives: Derivatives) -> Any:
-    problem, ending = arguments
-    solver, problem, direction, moves_start = prepare(problem, derivatives)
-
-    def solve() -> Any:
-        outcome = probe.along(lambda p: ((), run(solver, p, moves_start)), problem, *direction)[2]
-        (ys, *rest), failed = _moving(outcome), ending[0] > Status.EVENT.value
-        sound = _agrees(ending, outcome) | failed
-        rows = count(jnp.arange(len(ys)))
-        reached = sound & ((rows < outcome.saved) | (rows >= ending[1]))
-        return jax.vmap(spoilt_unless)(reached, ys), *spoilt_unless(sound, rest)
-
-    return call_per_member(solve)
-
-
-def _pullback(
-    prepare: Any, arguments: Any, cotangent: Any, wanted: Mask, derivatives: Derivatives
-) -> list[Array]:
-    problem, ending = arguments
-    solver, problem, direction, moves_start = prepare(problem, derivatives)
-    wanted = wanted[: len(jax.tree.leaves(problem))]
-
-    def pull() -> list[Array]:
-        # The steps of a failed solve may hold NaN, so only those that bear on the result are taken.
-        ys, failed = cotangent[0], ending[0] > Status.EVENT.value
-        matters = (ys != 0).reshape(len(ys), -1).any(axis=1)
-        saves = jnp.where(matters, count(jnp.arange(1, len(ys) + 1)), 0).max()
-        at_end = jnp.stack([(x != 0).any() for x in jax.tree.leaves(cotangent[1:])]).any()
-        saves = jnp.where(failed & ~at_end, saves, len(ys) + 1)
-
-        def agrees(state: State) -> Array:
-            same = _agrees(ending, Outcome.of(solver, state, Records()))
-            return jnp.where(failed, state.saved >= jnp.minimum(saves, ending[1]), same)
-
-        return pull_back(solver, problem, direction, wanted, moves_start, cotangent, agrees, saves)
-
-    return call_per_member(pull)
+    _, _, outcome = request.probe.along(solve, request.problem, None, None)
+    plain = request.termination
+    sound = Termination.of(outcome).equals(plain) | plain.failed
+    results = Results.of(outcome)
+    # Where both solves failed, this one may still have missed a save that the plain one reached.
+    rows = count(jnp.arange(len(results.ys)))
+    is_missed = (rows >= outcome.saved) & (rows < plain.saved)
+    ys = jax.vmap(nan_unless)(sound & ~is_missed, results.ys)
+    return nan_unless(sound, results)._replace(ys=ys)
 
 
 def following_times(equation: Equation, at: Array, times: Array, states: Array) -> Array:
     """The states, each moving along the solution as its time does. f is evaluated at `at`."""
-    arguments = equation, lax.stop_gradient(at), times, states
-    index = len(jax.tree.leaves(arguments)) - 2
+    given = times, states, equation, lax.stop_gradient(at)
 
-    def value(arguments: Any, derivatives: Derivatives) -> Array:
-        equation, at, times, states = arguments
-        if not any(mask[index] for mask in derivatives):
+    def value(given: tuple[Array, Array, Equation, Array], derivatives: Derivatives) -> Array:
+        times, states, equation, at = given
+        by_times = any(mask[0] for mask in derivatives.masks)
+        if not by_times:
             return states
-        shift = partial(delays.shift, equation, order=len(derivatives))
+        shift = partial(delays.shift, equation, order=derivatives.order)
         return states + jax.vmap(shift)(at, states, delays.change_in(times))
 
-    return with_derivatives(arguments, states, value, partial(_by_vjp, value))
+    return with_derivatives(given, states, value, partial(_by_vjp, value))
 
 
-def with_derivatives_of(compute: Any, known: Any) -> Any:
-    """`compute()`, whose value is `known` already. Only a derivative computes it again."""
+def with_derivatives_of(compute: Callable[[], Known], known: Known) -> Known:
+    """`compute()`, whose value is `known` already. Only a derivative computes it again.
 
-    def value(compute: Any, _: Derivatives) -> Any:
+    `compute` is a pytree, whose leaves are the values that it closes over.
+    """
+
+    def value(compute: Callable[[], Known], _: Derivatives) -> Known:
         return compute()
 
     return with_derivatives(compute, known, value, partial(_by_vjp, value))
 
 
 def _by_vjp(
-    value: Any, arguments: Any, cotangent: Any, wanted: Mask, derivatives: Derivatives
+    value: Callable[[Given, Derivatives], Known],
+    given: Given,
+    cotangent: Known,
+    wanted: Mask,
+    derivatives: Derivatives,
 ) -> list[Array]:
-    def of_wanted(*chosen: Array) -> Any:
-        return value(with_leaves(arguments, wanted, chosen), derivatives)
+    """The pullback of a program that JAX can differentiate in reverse mode itself."""
 
-    return list(jax.vjp(of_wanted, *picked_leaves(arguments, wanted))[1](cotangent))
+    def of_wanted(*moved: Array) -> Known:
+        return value(with_leaves(given, wanted, moved), derivatives)
+
+    _, pull = jax.vjp(of_wanted, *picked_leaves(given, wanted))
+    return list(pull(cotangent))

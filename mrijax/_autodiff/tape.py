@@ -1,113 +1,221 @@
-"""Checkpoints for walking back along steps whose number is not known beforehand.
+"""The tape, on which each accepted fast step is recorded once, and from which it is replayed.
 
-Write the step count n in mixed radix. Checkpoint n goes to the slot of its lowest nonzero digit, so
-the tape always holds the last few steps, and ever sparser ones before them. Walking back, a gap is
-filled by stepping forward again from the checkpoint before it. Up to the first radix nothing is
-recomputed; each further digit in use costs one more pass.
+It is one flat ring of floats, so solves of any size share it, and new steps overwrite the oldest.
+A solve of n steps is written as the number n, and then n + 1 entries: the start of each step, and
+the end of the last. An entry is tau, the index of the next save, that of the solver, and x.
+
+A place on the tape counts the floats written before it. That count may overflow, which does no
+harm: the ring's length is a power of two, and places are only compared by their difference.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from math import prod
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._autodiff.checkpoints import Position, Walk
+from mrijax._autodiff.fast import (
+    FastCotangents,
+    FastPullback,
+    FastStep,
+    Landmark,
+    with_pullback,
+    with_x,
+)
+from mrijax._autodiff.probe import without_probe
+from mrijax._autodiff.projection import Projection
 from mrijax._batching.member import loop_per_member
-from mrijax._jax.trees import count, read_row, select, write_row
+from mrijax._fast.contract import Fault, fault_if
+from mrijax._fast.driver import FastMethod, FastState, FastTask, has_more, solve_fast
+from mrijax._jax.trees import count, select, write_row
+from mrijax._jax.types import Count, Flag, Vector
 
-# No solve takes this many steps. So this checkpoint's slot is free for idle writes, and a walk that
-# starts from it fills its first gap with the whole solve.
-BEYOND = 2**30
+_NUMBERS_BEFORE_X = 3
+
+
+def entry_width(entries_in_x: int) -> int:
+    """The floats that one step takes."""
+    return _NUMBERS_BEFORE_X + entries_in_x
 
 
 @dataclass(frozen=True)
-class Slots:
-    """The layout of a tape. With one radix, it holds that many steps and has no gaps."""
+class Ring:
+    """The layout of a tape."""
 
-    radices: tuple[int, ...]
+    length: int  # a power of two
+    widest: int  # of an entry
+    room: int  # the most that one slow step may take, which is no more than the length
 
-    @staticmethod
-    def unbounded(*leading: int) -> "Slots":
-        """A tape for any number of steps. The leading radices multiply to a power of 4."""
-        return Slots(leading) if prod(leading) > BEYOND else Slots.unbounded(*leading, 4)
+    def blank(self, dtype: jnp.dtype) -> Array:
+        """An entry may stick out past the ring's end. After that comes room for idle writes."""
+        return lax.empty((self.length + 2 * self.widest,), dtype)
 
-    def blank(self, checkpoint: Any) -> Any:
-        """An empty tape for checkpoints like this one."""
-        size = 1 + sum(radix - 1 for radix in self.radices)
-        return jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), checkpoint)
+    def write(self, tape: Array, place: Count, numbers: Array, wanted: Flag) -> Array:
+        """Write consecutive floats, if that is wanted."""
+        offset = jnp.where(wanted, place & (self.length - 1), self.length + self.widest)
+        return write_row(tape, offset, numbers)
 
-    def locate(self, n: Array) -> tuple[Array, Array]:
-        """The slot of checkpoint n, and the steps back to the one before it on the tape."""
-        if len(self.radices) == 1:
-            return n, count(1)
-        slot, gap, offset, stride = count(0), count(1), 0, 1
-        for radix in self.radices:
-            digit = lax.shift_right_logical(n, count(stride.bit_length() - 1)) & (radix - 1)
-            lowest = (slot == 0) & (digit != 0)
-            slot, gap = jnp.where(lowest, offset + digit, slot), jnp.where(lowest, stride, gap)
-            offset, stride = offset + radix - 1, stride * radix
-        return slot, gap
-
-    def write(self, tape: Any, n: Array, checkpoint: Any) -> Any:
-        """Store checkpoint n. Storing the one after the last step spoils no other."""
-        return write_row(tape, self.locate(n)[0], checkpoint)
-
-    def read(self, tape: Any, n: Array) -> Any:
-        """Checkpoint n."""
-        return read_row(tape, self.locate(n)[0])
+    def read(self, tape: Array, place: Count, width: int) -> Array:
+        """What was written at a place."""
+        offset = place & (self.length - 1)
+        return lax.dynamic_slice(tape, (offset,), (width,), allow_negative_indices=False)
 
 
-# From (tape, checkpoint, its number, the number to stop at, whether to run) to the tape, the number
-# reached, how the last step ended, and whether all went as it should.
-Refill = Callable[[Any, Any, Array, Array, Array], tuple[Any, Array, Any, Array]]
-# From (checkpoint, how its step ended, cotangent, whether to run) to the earlier cotangent and how
-# the step before it ended.
-PullBack = Callable[[Any, Any, Any, Array], tuple[Any, Any]]
+class Recording(NamedTuple):
+    """What stands in for the rows of saves while a slow step is recorded."""
+
+    tape: Array
+    start: Count  # the place at which this slow step began
+    used: Count  # floats since then
+
+    def write(self, index: Count, row: Array, wanted: Flag) -> "Recording":
+        """As `rows.write`. The saves themselves are of no use here."""
+        return self
 
 
-def walk_back(
-    slots: Slots,
-    tape: Any,
-    steps: Array,
-    ending: Any,
-    cotangent: Any,
-    refill: Refill | None,
-    pull_back: PullBack,
-) -> Any:
-    """Pull a cotangent back through the steps. It is NaN if they cannot be recomputed."""
-
-    def back_to_a_gap(tape: Any, now: tuple[Any, ...]) -> tuple[Any, ...]:
-        def one_step(now: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-            running, steps, ending, cotangent = now
-            checkpoint = slots.read(tape, jnp.maximum(steps - 1, 0))
-            cotangent, ending = pull_back(checkpoint, ending, cotangent, running)
-            goes_on = (steps > 1) & (slots.locate(steps - 1)[1] == 1)
-            return (goes_on, steps - 1, ending, cotangent), None
-
-        return loop_per_member(one_step, now, None)[0][1:]
-
-    if refill is None:
-        return back_to_a_gap(tape, (steps > 0, steps, ending, cotangent))[-1]
-
-    # With two loops, members that run side by side fill their gaps at the same time.
-    def retreat(now: tuple[Any, ...], tape: Any) -> tuple[tuple[Any, ...], Any]:
-        running, steps, ending, fresh, sound, cotangent = now
-        gap = slots.locate(steps)[1]
-        missing, anchor = running & ~fresh & (gap > 1), steps - gap
-        tape, *refilled = refill(tape, slots.read(tape, anchor), anchor, steps, missing)
-        steps, ending, sound = select(missing, tuple(refilled), (steps, ending, sound))
-        wanted = running & sound & (steps > 0)
-        steps, ending, cotangent = back_to_a_gap(tape, (wanted, steps, ending, cotangent))
-        return (sound & (steps > 0), steps, ending, jnp.array(False), sound, cotangent), tape
-
-    first = steps > 0, steps, ending, steps < BEYOND, jnp.array(True), cotangent
-    (*_, sound, cotangent), _ = loop_per_member(retreat, first, tape)
-    return spoilt_unless(sound, cotangent)
+def _entry(state: FastState) -> Array:
+    x = without_probe(state.x.value)
+    saved = 0 if state.saved is None else state.saved
+    numbers = [lax.stop_gradient(state.tau), saved, state.control.solver]
+    return jnp.concatenate([jnp.stack([jnp.asarray(n, x.dtype) for n in numbers]), x.ravel()])
 
 
-def spoilt_unless(sound: Array, tree: Any) -> Any:
-    """The tree, or NaN in its values and all its derivatives."""
-    return jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), tree)
+def _place_of(first: Count, n: Count, x: Vector) -> Count:
+    """The place of entry n, in a solve that was written from `first` on."""
+    return first + 1 + n * entry_width(x.size)
+
+
+def record_solve(
+    ring: Ring, method: FastMethod, task: FastTask, state: FastState, rows: Recording | None
+) -> tuple[FastState, Recording | None, None]:
+    """`solve_fast`, which also writes its steps to the tape that comes in place of the rows."""
+    if rows is None:
+        return solve_fast(method, task, state, None)
+    x = state.x.value
+    fitting = ring.room // entry_width(x.size) - 2
+    method = replace(method, capacity=min(method.capacity or fitting, fitting))
+    first = rows.start + rows.used
+    is_kept = state.running & ~jnp.asarray(task.only_estimates)
+
+    def record(tape: Array, now: FastState) -> Array:
+        place = _place_of(first, count(now.work.fast_steps), x)
+        return ring.write(tape, place, _entry(now), is_kept & now.running)
+
+    last, _, tape = solve_fast(method, task, state, None, record, rows.tape)
+    assert tape is not None
+    steps = count(last.work.fast_steps)
+    tape = ring.write(tape, _place_of(first, steps, x), _entry(last), is_kept)
+    tape = ring.write(tape, first, steps.astype(x.dtype)[None], is_kept)
+    used = jnp.where(is_kept, _place_of(rows.used, steps + 1, x), rows.used)
+    # A slow step that may have overwritten its own start is rejected, and a shorter one taken.
+    fault = fault_if(used > ring.room, Fault.FAST_BUDGET, last.fault)
+    return last._replace(fault=fault), rows._replace(tape=tape, used=used), None
+
+
+@dataclass(frozen=True)
+class _TapedSolve:
+    """One fast solve on the tape."""
+
+    ring: Ring
+    tape: Array
+    first: Count
+    like: FastState  # any state of the solve, for its shapes
+
+    def steps(self) -> Count:
+        return count(self.ring.read(self.tape, self.first, 1)[0])
+
+    def step(self, n: Count) -> FastStep:
+        x = self.like.x.value
+        entry = self.ring.read(self.tape, _place_of(self.first, n, x), entry_width(x.size))
+        tau, saved, solver = lax.stop_gradient(entry[:_NUMBERS_BEFORE_X])
+        start = Landmark(tau, None if self.like.saved is None else count(saved))
+        return FastStep(start, count(solver), entry[_NUMBERS_BEFORE_X:].reshape(x.shape))
+
+
+@dataclass(frozen=True)
+class _TapedWalk(Walk[_TapedSolve, FastStep, FastCotangents]):
+    pullback: FastPullback
+
+    def pull_through(
+        self, solve: _TapedSolve, at: Position[FastStep], carried: FastCotangents, active: Flag
+    ) -> tuple[FastCotangents, FastStep]:
+        step = solve.step(at.steps - 1)
+        end = at.ending.start
+        carried = self.pullback.through_save(step, end, at.ending.x, carried, active)
+        take = self.pullback.plain_step(step.start, end, active)
+        return self.pullback.through_step(step, take, carried, active), step
+
+
+class _Replayed(NamedTuple):
+    """What the pullback of a solve must know."""
+
+    tape: Array
+    first: Count
+    at: Position[FastStep]
+    like: FastState
+
+
+def replay_solve(
+    ring: Ring,
+    tape: Array,
+    saves_that_matter: Count,
+    method: FastMethod,
+    task: FastTask,
+    state: FastState,
+    rows: Projection,
+) -> tuple[FastState, Projection, None]:
+    """The next solve on the tape, with a reverse derivative. It evaluates nothing."""
+    is_kept = state.running & ~jnp.asarray(task.only_estimates)
+    fixed = lax.stop_gradient(state)
+    solve = _TapedSolve(ring, tape, rows.place, fixed)
+    recorded = jnp.where(is_kept, solve.steps(), 0)
+    # Another start would mean that the slow method has not made its solves as it did before.
+    is_astray = is_kept & (solve.step(count(0)).start.tau != state.tau)
+    steps = _steps_that_matter(solve, task, jnp.where(is_astray, 0, recorded), saves_that_matter)
+    untouched = FastStep(Landmark(fixed.tau, fixed.saved), count(0), fixed.x.value)
+    end = select(is_kept, solve.step(steps), untouched)
+
+    def known(task: FastTask, x: Vector, replayed: _Replayed) -> tuple[Vector, None, None]:
+        return jnp.where(replayed.at.steps > 0, replayed.at.ending.x, x), None, None
+
+    def walk(pullback: FastPullback, replayed: _Replayed, _: None, of_x: Vector) -> FastCotangents:
+        solve = _TapedSolve(ring, replayed.tape, replayed.first, replayed.like)
+        first = pullback.first(of_x)
+        _, found = _TapedWalk(pullback).back_to_a_gap(solve, replayed.at, first, jnp.array(True))
+        return found
+
+    replayed = _Replayed(tape, rows.place, Position(steps, end), fixed)
+    solved = with_pullback(method, task, state.x.value, rows, replayed, known, walk)
+    last = with_x(fixed, solved.x)._replace(
+        running=jnp.array(False),
+        tau=end.start.tau,
+        saved=end.start.saved,
+        fault=fault_if(is_astray, Fault.NOT_FINITE),
+    )
+    place = jnp.where(is_kept, _place_of(rows.place, recorded + 1, solved.x), rows.place)
+    return last, rows._replace(total=rows.total + solved.total, place=place), None
+
+
+def _steps_that_matter(
+    solve: _TapedSolve, task: FastTask, recorded: Count, saves_that_matter: Count
+) -> Count:
+    """How many of the recorded steps bear on the result.
+
+    The search for an event has gone past the task's end. A member that failed has gone past the
+    last save that is asked of it, perhaps to where f has no finite derivative.
+    """
+    if solve.like.saved is None:
+        return recorded
+    task = lax.stop_gradient(task)
+    solve = replace(solve, tape=lax.stop_gradient(solve.tape))
+
+    def drop_last(now: tuple[Flag, Count], _: None) -> tuple[tuple[Flag, Count], None]:
+        _, steps = now
+        tau, saved = solve.step(steps - 1).start
+        assert saved is not None
+        is_idle = ~has_more(task, tau, saved) | (saved >= saves_that_matter)
+        return (is_idle & (steps > 1), steps - count(is_idle)), None
+
+    (_, steps), _ = loop_per_member(drop_last, (recorded > 0, recorded), None)
+    return steps

@@ -136,8 +136,7 @@ def _observer(
 def _take_step(solver: Solver, task: SlowTask, state: State, search: Any, ys: Any) -> SlowStep:
     if solver.looks_inside:
         return solver.method.step(task, state.slow, Observations(state.saved, search, ys))
-    step = solver.method.step(task, state.slow, Observations())
-    return step._replace(observations=Observations(rows=ys))
+    return solver.method.step(task, state.slow, Observations(rows=ys))
 
 
 def _stop_after(problem: Problem, state: State, clock: Array) -> Array:

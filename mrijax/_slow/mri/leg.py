@@ -63,7 +63,7 @@ def _solve_leg(stepper: "Stepper", task: TableTask, now: Stages, leg: LegArrays)
         weights = jnp.stack([read_row(weights.T, column) for column in leg.weighted], axis=1)
     problem = forced_problem(term, task.interval, leg.start, y.value, weights, slopes)
     sizes = task.ratio, task.tolerance, task.budget, term.moved.take(task.y.value)
-    fast_task = FastTask(problem, leg.end, *sizes)
+    fast_task = FastTask(problem, leg.end, *sizes, only_estimates=leg.is_aside & ~leg.extends)
     wanted = task.wanted & (now.fault == 0) & (~leg.extends | now.approved)
     if task.observer is not None:
         observer = task.observer.only_if(leg.extends)
@@ -79,7 +79,10 @@ def _solve_leg(stepper: "Stepper", task: TableTask, now: Stages, leg: LegArrays)
     error = jnp.where(leg.counts_locally, last.error, 0)
     work, fault = now.work.plus(last.work), jnp.maximum(now.fault, last.fault)
     if stepper.fast_error.startswith("SA"):
-        method, plain = replace(stepper.fast, advances_embedded=True), FastTask(*fast_task[:-2])
+        method, plain = (
+            replace(stepper.fast, advances_embedded=True),
+            fast_task._replace(whole=None, observer=None),
+        )
         first = driver.begin(method, plain, *start[:-1], wanted & ~leg.is_aside)
         again = stepper.solve_fast(method, plain, first, None)[0]
         error = jnp.where(leg.is_aside, 0, term.norm(last.x.minus(again.x), fast_task.size))

@@ -1,0 +1,100 @@
+"""What a derivative of a solve is asked for, and the solve of its own that answers."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from mrijax._autodiff.probe import Probe, choose_probe, probed
+from mrijax._batching.derivatives import Derivatives
+from mrijax._jax.types import Count, Flag, Time, Vector
+from mrijax._loop.run import Outcome
+from mrijax._loop.state import Problem, Solver
+from mrijax._loop.status import Status
+
+
+class Results(NamedTuple):
+    """The parts of an `Outcome` that have derivatives, or else their cotangents."""
+
+    ys: Array
+    y: Vector
+    delay: Time
+    event_times: Array | None
+
+    @staticmethod
+    def of(outcome: Outcome) -> "Results":
+        """Those of an outcome."""
+        records = outcome.records
+        return Results(records.ys, outcome.y, outcome.delay, records.event_times)
+
+    def put_in(self, outcome: Outcome) -> Outcome:
+        """The outcome, with these in place of its own."""
+        records = outcome.records._replace(ys=self.ys, event_times=self.event_times)
+        return outcome._replace(y=self.y, delay=self.delay, records=records)
+
+
+class Termination(NamedTuple):
+    """How a solve ended. A derivative holds only if its own solve ends as the plain one did."""
+
+    status: Count
+    saved: Count
+    events: Count
+    event_index: Count
+
+    @staticmethod
+    def of(outcome: Outcome) -> "Termination":
+        """That of an outcome."""
+        return Termination(outcome.status, outcome.saved, outcome.events, outcome.event_index)
+
+    @property
+    def failed(self) -> Flag:
+        """Whether the solve reached neither its last time nor a terminal event."""
+        return self.status > Status.EVENT.value
+
+    def equals(self, other: "Termination") -> Flag:
+        """Whether both ended alike."""
+        alike = self.status == other.status
+        alike &= self.saved == other.saved
+        alike &= self.events == other.events
+        return alike & (self.event_index == other.event_index)
+
+
+class Request(NamedTuple):
+    """A solve to differentiate."""
+
+    solver: Solver
+    problem: Problem  # whose equation is `probed`
+    probe: Probe
+    moves_start: bool  # The first time is differentiated.
+    termination: Termination  # of the plain solve
+    derivatives: Derivatives
+
+    @staticmethod
+    def of(
+        solver: Solver,
+        origins: tuple[int, ...],
+        problem: Problem,
+        termination: Termination,
+        derivatives: Derivatives,
+    ) -> "Request":
+        """`origins` are those of the problem's leaves, which are the first that the masks flag."""
+        leaves, structure = jax.tree.flatten(problem)
+        by_any = [any(flags) for flags in zip(*derivatives.masks, strict=True)]
+        # This has the structure of the problem, with a flag for each leaf.
+        moves = jax.tree.unflatten(structure, by_any[: len(leaves)])
+        moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
+        solver = replace(solver, order=derivatives.order, moves_jumps=moves_jumps, history=0)
+        # Times are left out of the probe: they have no size of their own to be changed by.
+        in_probe = moves._replace(grid=jax.tree.map(lambda _: False, moves.grid))
+        if moves.impulses is not None:
+            _, indices, apply = moves.impulses
+            in_probe = in_probe._replace(impulses=(False, indices, apply))
+        return Request(
+            solver=solver,
+            problem=problem._replace(equation=probed(problem.equation, problem.y0)),
+            probe=choose_probe(problem, tuple(jax.tree.leaves(in_probe)), origins),
+            moves_start=bool(moves.grid.first_time),
+            termination=termination,
+            derivatives=derivatives,
+        )

@@ -19,11 +19,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from mrijax._fast.arithmetic import irregular
-from mrijax._fast.contract import static
+from mrijax._fast.contract import FastTerm, static
 from mrijax._fast.norm import Norm
 from mrijax._jax.masks import Mask, pick, picked_leaves, with_leaves
 from mrijax._jax.probes import has_forward_derivative
-from mrijax._jax.types import Vector
+from mrijax._jax.types import Term, Vector
 from mrijax._slow.equation import Equation
 
 Tree = TypeVar("Tree")
@@ -163,18 +163,27 @@ def _central_difference(
 
 def probed(equation: Equation, y: Vector) -> Equation:
     """The equation with norms that see the probe, and with terms that can all give one."""
-    fast = equation.fast
-    fast = replace(fast, norm=replace(fast.norm, with_sensitivity=True))
-    if fast.inner is not None:
-        fast = replace(fast, inner=probed(fast.inner, y))
-    elif not fast.differentiable:
-        fast = replace(fast, f=Probed(fast.f, differences=True))
-    explicit = equation.explicit
-    if explicit is not None:
+
+    def slow(term: Term | None) -> Term | None:
+        if term is None:
+            return None
         t = jnp.zeros_like(y, shape=())
-        explicit = Probed(explicit, differences=not has_forward_derivative(explicit, t, y))
-    norm = replace(equation.norm, with_sensitivity=True)
-    return equation._replace(explicit=explicit, fast=fast, norm=norm)
+        return Probed(term, differences=not has_forward_derivative(term, t, y))
+
+    def fast(term: FastTerm) -> FastTerm:
+        term = replace(term, norm=replace(term.norm, with_sensitivity=True))
+        if term.inner is not None:
+            assert isinstance(term.inner, Equation)
+            return replace(term, inner=probed(term.inner, y))
+        return term if term.differentiable else replace(term, f=Probed(term.f, differences=True))
+
+    return equation._replace(
+        explicit=slow(equation.explicit),
+        costly=slow(equation.costly),
+        fast=fast(equation.fast),
+        whole=None if equation.whole is None else fast(equation.whole),
+        norm=replace(equation.norm, with_sensitivity=True),
+    )
 
 
 def unprobed(tree: Tree) -> Tree:

@@ -9,23 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import mrijax
 from mrijax._batching.hint import fits_one_kernel
 from mrijax._jax.hoisting import equations, hoist
 from mrijax._jax.probes import has_forward_derivative
 from mrijax._linear.blocks import Blocks
+from mrijax._linear.choice import LinearSolvers, function_traits
+from mrijax._linear.dense import DenseSolver
 from mrijax._linear.gmres import gmres, solve_accurately
+from mrijax._linear.jacobian import FunctionTraits, JacobianEntries
 from mrijax._linear.newton import StageSolver
 from mrijax._linear.phi import phi_sum
+from mrijax._linear.system import shifted_system
+from mrijax._structure.analysis import analyse
 
 PATTERNS = {
     "cells last": np.arange(12).reshape(3, 4),
     "cells first": np.arange(12).reshape(4, 3).T,
     "a middle axis": np.arange(12).reshape(2, 3, 2).swapaxes(0, 1).reshape(3, 4),
-    "a part": 3 + np.arange(6).reshape(2, 3),
     "diagonal": np.arange(12)[None],
-    "ragged": np.array([[7, 0, 3, 11], [2, 5, -1, 1], [9, -1, -1, 4]]),
+    "ragged": np.array([[7, 0, 3, 11, 6], [2, 5, -1, 1, 8], [9, -1, -1, 4, 10]]),
 }
 
 
@@ -33,8 +38,13 @@ def primitives(function, *arguments):
     return {one.primitive.name for one in equations(jax.make_jaxpr(function)(*arguments).jaxpr)}
 
 
+def dense(blocks, differentiable=True):
+    return DenseSolver(JacobianEntries(blocks, FunctionTraits(1, differentiable)))
+
+
 def dense_solve(blocks, matrix, x):
-    return blocks.solve(blocks.factor(matrix), x)
+    solver = dense(blocks)
+    return solver.solve(solver.factor(np.eye(blocks.size)[:, :, None] - matrix, 1.0), x)
 
 
 @pytest.mark.parametrize("name", PATTERNS)
@@ -50,7 +60,8 @@ def test_blocks_solve_the_system_of_the_dense_jacobian(name):
         def f(x):
             return (coupling * jnp.sin(x).reshape(1, 12)).sum(axis=1).reshape(2, 6)
 
-        return dense_solve(blocks, blocks.shifted(blocks.jacobian(f, x, differences), 0.7), b)
+        solver = dense(blocks, differentiable=not differences)
+        return solver.solve(solver.factor(solver.form(f, x), 0.7), b)
 
     expected = np.linalg.solve(np.eye(12) - 0.7 * coupling * np.cos(x.ravel()), b.ravel())
     exact, approximate = jax.jit(lambda x, b: (solve(x, b), solve(x, b, True)))(x, b)
@@ -105,7 +116,9 @@ def test_a_block_solve_has_second_derivatives(size):
     step = np.linalg.solve(matrix, change)
 
     def solve(s):
-        return dense_solve(Blocks.whole((size,)), (matrix + s * change)[:, :, None], b).sum()
+        f = Partial(jnp.matmul, np.eye(size) - matrix - s * change)
+        system = shifted_system(dense(Blocks.whole((size,))), f, b, jnp.ones(()), True)
+        return system.solve(jnp.asarray(b)).sum()
 
     expected = 2 * (step @ step @ np.linalg.solve(matrix, b)).sum()
     np.testing.assert_allclose(second_derivatives(solve, 0.0), expected, rtol=1e-9)
@@ -244,15 +257,19 @@ def test_a_missing_forward_derivative_is_found(f):
 
 
 BASE = np.array([1.0, 2.0, 3.0])
-DIAGONAL = Blocks.of(np.arange(3)[None], (3,))
 
 
-def stage(k, square, solver, preconditioner=None, blocks=None):
+def solvers_of(term, y):
+    traits = function_traits(term, has_forward_derivative(term, jnp.zeros(()), y))
+    return LinearSolvers(analyse(term, y), np.ones(y.size, bool), y.shape, traits)
+
+
+def stage(k, square, solver, preconditioner=None):
     """The root of z = BASE - k z^2 / 2, its solver and what that keeps."""
     t, gamma, base = jnp.zeros(()), jnp.full((), 0.5), jnp.asarray(BASE)
     term = hoist(lambda t, z: -k * square(z), t, base)
     options = mrijax.Newton(solver, max_iterations=40)
-    newton = StageSolver.of(options, base, "newton", blocks, has_forward_derivative(term, t, base))
+    newton = StageSolver.of(options, solvers_of(term, base), "newton")
     if preconditioner is not None:
         preconditioner = hoist(lambda t, y, gamma, r: preconditioner(r), t, base, gamma, base)
 
@@ -308,7 +325,7 @@ def test_a_stage_has_second_derivatives(solver):
 
 
 def test_the_kept_factors_damp_a_vector():
-    root, newton = stage(0.8, jnp.square, "auto", blocks=DIAGONAL)
+    root, newton = stage(0.8, jnp.square, "auto")
     expected = 1 / (1 + 0.8 * root_and_derivatives(0.8)[0])
     np.testing.assert_allclose(newton.damp(root.memory, jnp.ones(3)), expected, rtol=0.2)
     np.testing.assert_array_equal(newton.damp(newton.blank(root.z), root.z), root.z)
@@ -320,6 +337,10 @@ def test_a_preconditioner_that_hides_an_entry_does_not_converge():
 
 
 def test_small_blocks_are_solved_directly_however_many():
-    y, cells = jnp.zeros(3000), Blocks.of(np.arange(3000).reshape(3, -1), (3000,))
-    assert StageSolver.of(mrijax.Newton(), y, "newton", cells).dense
-    assert not StageSolver.of(mrijax.Newton(), y, "newton").dense
+    def linear_solver(f):
+        y = jnp.zeros((3, 1000))
+        solvers = solvers_of(hoist(lambda t, y: f(y), jnp.zeros(()), y), y)
+        return StageSolver.of(mrijax.Newton(), solvers, "newton").linear
+
+    assert linear_solver(lambda y: y * y.sum(axis=0, keepdims=True)).is_direct
+    assert not linear_solver(lambda y: y * y.sum()).is_direct

@@ -35,7 +35,7 @@ _SAFE = frozenset(
     select_n slice split squeeze stack stop_gradient tile transpose unstack
 
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit mrijax_member remat2
-    mrijax_anyone
+    mrijax_anyone platform_index
     checkpoint eval_jaxpr mrijax_relabel scan while
     """.split()  # noqa: SIM905
 )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from mrijax._fast.arithmetic import Sum, horner
@@ -16,7 +17,7 @@ from mrijax._fast.norm import Norm
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.trees import count
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
-from mrijax._linear.blocks import Blocks
+from mrijax._linear.contract import LinearSolver
 from mrijax._structure.selection import Selection
 
 if TYPE_CHECKING:
@@ -69,10 +70,12 @@ class FastTerm:
     norm: Norm  # of errors in x
     moved: Selection = field(metadata=STATIC)
     inputs: Selection = field(metadata=STATIC)
-    # The blocks of df/dx, or None if they are too large to store.
-    blocks: Blocks | None = field(default=None, metadata=STATIC)
+    # It solves with df/dx. There is none if the term is split again.
+    linear: LinearSolver | None = field(default=None, metadata=STATIC)
     # If JAX cannot differentiate f forwards, Jacobians come from differences.
     differentiable: bool = field(default=True, metadata=STATIC)
+    # Whether a derivative of f may be infinite or NaN where f is finite.
+    may_be_singular: bool = field(default=False, metadata=STATIC)
     autonomous: bool = field(default=False, metadata=STATIC)
     preconditioner: Hoisted | None = None  # of (t, x, gamma, residual)
     inner: InnerEquation | None = None  # If it is given, it takes the place of f.
@@ -86,13 +89,17 @@ class FastTerm:
     @property
     def has_jacobian(self) -> bool:
         """Whether df/dx can be stored and factored, as `stiffness.damper` needs."""
-        return self.blocks is not None
+        return self.linear is not None and self.linear.is_direct
 
-    def jacobian(self, t: Time, x: Vector, u: Vector) -> Array:
-        """df/dx in blocks. An entry that is not finite, as that of a root at zero, counts as 0."""
-        assert self.blocks is not None
-        found = self.blocks.jacobian(lambda x: self.f(t, x, u), x, not self.differentiable)
-        return jnp.where(jnp.isfinite(found), found, 0)
+    def at(self, t: Time, u: Vector) -> Partial:
+        """f as a function of x alone. It is a pytree."""
+        return Partial(_of_moved_entries, self.f, t, u)
+
+
+def _of_moved_entries(
+    f: Callable[[Time, Vector, Vector], Vector], t: Time, u: Vector, x: Vector
+) -> Vector:
+    return f(t, x, u)
 
 
 class ForcedProblem(NamedTuple):
@@ -181,6 +188,7 @@ class Trial(NamedTuple):
     rate: Vector | None = None  # at the end, if the step was given the rate at its start
     memory: ArrayTree = None
     converged: Flag | bool = True
+    is_too_long: Flag | bool = False  # An adaptive step is then rejected, whatever its error.
 
 
 class FastSolver:
@@ -227,6 +235,10 @@ class FastSolver:
     ) -> tuple[Array, Trial]:
         """The step to follow one of size h, where the error alone asks for `next_h`."""
         return next_h, trial
+
+    def is_held_back(self, memory: ArrayTree) -> Flag | bool:
+        """Whether its steps are being kept short for now, and so say little of its worth."""
+        return False
 
     def with_capacity(self, capacity: int) -> "FastSolver":
         """The same steps, where any fast solves inside one are held to so many steps."""

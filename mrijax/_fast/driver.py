@@ -20,7 +20,8 @@ from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
 from mrijax._fast.observer import FastObserver, Rows, WholeState
 from mrijax._fast.sizing import AdaptiveSteps, FastAttempt, FastVerdict, StepSizing, SubCycles
-from mrijax._fast.switching import Switch
+from mrijax._fast.stiffness import POWER_ITERATIONS, measure_stiffness
+from mrijax._fast.switching import Lineup, Stiffness, Switch
 from mrijax._jax.trees import count, select, when, when_any
 from mrijax._jax.types import ArrayTree, Count, Flag, Vector
 
@@ -36,6 +37,7 @@ class FastMethod:
     costs: tuple[float, ...]
     advances_embedded: bool = False
     capacity: int | None = None  # the most steps in one solve, where a tape must hold them
+    lineup: Lineup | None = None  # of the solvers, if there are several
 
     @property
     def carries_rate(self) -> bool:
@@ -57,7 +59,7 @@ class FastMethod:
         return FastControl(
             h=h,
             log_error=jnp.zeros_like(h),
-            switch=Switch.first(x.dtype) if len(self.solvers) > 1 else None,
+            switch=Switch.first(x.dtype) if self.lineup else None,
             memories=tuple(solver.init(term, x) for solver in self.solvers),
         )
 
@@ -233,20 +235,29 @@ def _review_solvers(
 ) -> FastState:
     """Count a segment's steps to its solver, and change that if a review is due and says so."""
     switch = state.control.switch
-    assert switch is not None
+    lineup = method.lineup
+    assert switch is not None and lineup is not None
     switch = switch._replace(
         attempts=switch.attempts + state.attempts - old.attempts,
         covered=switch.covered + (state.tau - old.tau) * jnp.abs(task.problem.interval.step),
     )
+    for index, solver in enumerate(method.solvers):
+        is_held_back = solver.is_held_back(state.control.memories[index])
+        if is_held_back is not False:
+            switch = select(is_held_back & (switch.solver == index), switch.restarted(), switch)
+
+    def measure(_: Stiffness) -> Stiffness:
+        x = state.x.value
+        rate = task.problem.rate(state.tau, x) if state.rate is None else state.rate
+        return measure_stiffness(task.problem, state.tau, x, rate)
 
     def review(before: tuple[Switch, Array, Count]) -> tuple[Switch, Array, Count]:
         switch, h, _ = before
-        x = state.x.value
-        rate = task.problem.rate(state.tau, x) if state.rate is None else state.rate
-        switch, growth, evals = switching.review(
-            method.costs, switch, task.problem, state.tau, x, rate
-        )
-        return switch, jnp.minimum(h * growth, 1), evals + int(state.rate is None)
+        measures = switching.needs_stiffness(lineup, switch)
+        unknown = Stiffness(spectral_radius=jnp.zeros_like(h), decays=jnp.array(False))
+        switch, factor = switching.review(lineup, switch, when_any(measures, measure, unknown))
+        evals = (POWER_ITERATIONS + int(state.rate is None)) * count(measures)
+        return switch, jnp.minimum(h * factor, 1), evals
 
     unchanged = switch, state.control.h, count(0)
     switch, h, evals = when_any(running & switch.is_due, review, unchanged)

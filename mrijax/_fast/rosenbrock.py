@@ -1,19 +1,61 @@
 """Rosenbrock pairs: one Jacobian and one factorisation in each step, and no iteration."""
 
-from typing import Any
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mrijax._fast.arithmetic import Sum, combine, horner
-from mrijax._fast.contract import ForcedProblem, Trial, Work
-from mrijax._fast.explicit import TableSolver
-from mrijax._jax.trees import count, varying, write_row
+from mrijax._fast.arithmetic import Sum, horner
+from mrijax._fast.contract import FastTerm, ForcedProblem, Trial, Work
+from mrijax._fast.growth import GrowthWatch
+from mrijax._fast.tabulated import TableSolver, sparse_sum
+from mrijax._jax.trees import count, varying, when_any, write_row
+from mrijax._jax.types import ArrayTree, Flag, Vector
+from mrijax._linear.contract import LinearSolver
+from mrijax._linear.system import shifted_system
 from mrijax._methods.tables import RosenbrockTable
 
+# A coefficient below this is the rounding error of a zero, and would cost a term in a sum.
+_ROUNDING = 1e-11
 
+
+class _Turn(NamedTuple):
+    """The coefficients of the turns of the loop over stages, or of one of them.
+
+    A turn solves for its increment, and ends with the rate that the next turn needs. The last one
+    ends with the rate at the end of the step.
+    """
+
+    index: Array | np.ndarray
+    coupling: Array | np.ndarray  # c_ij
+    drift_weight: Array | np.ndarray  # d_i
+    next_weights: Array | np.ndarray  # a_(i+1)j, and m_j in the last turn
+    next_node: Array | np.ndarray
+
+
+@cache
+def _transformed(table: RosenbrockTable) -> tuple[_Turn, np.ndarray]:
+    """The turns, and the weights of the increments in the error estimate."""
+
+    def cleaned(weights: np.ndarray) -> np.ndarray:
+        return np.where(np.abs(weights) < _ROUNDING, 0.0, weights)
+
+    inverse = np.linalg.inv(table.gamma)
+    turns = _Turn(
+        index=np.arange(table.stages),
+        coupling=cleaned(-np.tril(inverse, -1)),
+        drift_weight=cleaned(table.gamma.sum(axis=1)),
+        next_weights=cleaned(np.vstack([table.A[1:], table.b]) @ inverse),
+        next_node=np.append(table.c[1:], 1),
+    )
+    return turns, cleaned((table.b - table.b_embedded) @ inverse)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Rosenbrock(TableSolver):
     """(I - gamma dt J) u_i = gamma (dt r_i + sum_j c_ij u_j + d_i h dt dr/dtau), with dt = h H.
 
@@ -22,77 +64,112 @@ class Rosenbrock(TableSolver):
     II, IV.7.
     """
 
+    linear: LinearSolver
+
+    def init(self, term: FastTerm, x: Vector) -> GrowthWatch:
+        return GrowthWatch.first(x.dtype)
+
     def step(
         self,
         problem: ForcedProblem,
         tau: Array,
         h: Array,
         x: Sum,
-        rate: Array | None,
-        memory: Any,
+        rate: Vector | None,
+        memory: ArrayTree,
         tolerance: Array,
-        wanted: Array,
+        wanted: Flag,
     ) -> Trial:
-        table, term, blocks = self.table, problem.term, problem.term.blocks
-        assert isinstance(table, RosenbrockTable) and blocks is not None
-        inverse, gamma = np.linalg.inv(table.gamma), float(table.gamma[0, 0])
-        a, m, m_embedded = (_clean(w @ inverse) for w in (table.A, table.b, table.b_embedded))
-        coupling, d = _clean(-np.tril(inverse, -1)), _clean(table.gamma.sum(axis=1))
-
-        dt, first = h * problem.interval.step, problem.rate(tau, x.value) if rate is None else rate
-        jacobian = term.jacobian(problem.interval.time(tau), x.value, problem.u(tau))
-        # A root has a huge slope at zero, which would pin its entry there and show no error.
-        jacobian = jnp.where(jnp.abs(dt * jacobian) < jnp.finfo(h.dtype).eps ** -2, jacobian, 0)
-        factors = blocks.factor(blocks.shifted(jacobian, gamma * dt))
+        table = self.table
+        assert isinstance(table, RosenbrockTable) and isinstance(memory, GrowthWatch)
+        turns, error_weights = _transformed(table)
+        coupling = np.asarray(turns.coupling)
+        next_weights = np.asarray(turns.next_weights)
+        gamma = float(table.gamma[0, 0])
+        dt = h * problem.interval.step
+        first = problem.rate(tau, x.value) if rate is None else rate
+        f = problem.term.at(problem.interval.time(tau), problem.u(tau))
+        system = shifted_system(self.linear, f, x.value, gamma * dt, problem.term.differentiable)
         drift = h * _rate_of_change(problem, tau, h, x.value, first)
-        # Each turn ends with the rate that the next one needs, and the last with that at the end.
-        following, nodes = np.vstack([a[1:], m]), np.append(table.c[1:], 1)
 
-        def stage(carry: tuple[Array, Array], row: Any) -> tuple[Any, None]:
-            (increments, here), (i, couplings, slope, weights, node) = carry, row
+        def stage(carry: tuple[Array, Vector], turn: _Turn) -> tuple[tuple[Array, Vector], None]:
+            increments, stage_rate = carry
+            i, couplings, drift_weight, weights, node = map(jnp.asarray, turn)
 
-            def right_side(coupled: Array) -> Array:
-                return gamma * (dt * (here + slope * drift) + coupled)
+            def right_side(coupled: Vector) -> Vector:
+                return gamma * (dt * (stage_rate + drift_weight * drift) + coupled)
 
             right = self.weighted(coupling, i, couplings, increments, right_side)
-            increments = write_row(increments, i, blocks.solve(factors, right))
-            point = self.weighted(following, i, weights, increments, lambda total: x.value + total)
-            point = lax.optimization_barrier(point)
-            return varying((increments, problem.rate(tau + node * h, point))), None
+            increments = write_row(increments, i, system.solve(right))
+            point = self.weighted(next_weights, i, weights, increments, lambda sum: x.value + sum)
+            next_rate = problem.rate(tau + node * h, lax.optimization_barrier(point))
+            return varying((increments, next_rate)), None
 
-        columns = (one.astype(h.dtype) for one in (coupling, d, following, nodes))
-        blank = self.blank(table.stages, first)
-        rows = count(np.arange(table.stages)), *columns
-        (increments, last), _ = lax.scan(stage, varying((blank, first)), rows)
-        new = x.plus(combine(m.tolist(), list(increments)))
-        error = combine(_clean(m - m_embedded).tolist(), list(increments))
-        work = Work(fast_evals=table.stages + (rate is None), jacobian_evals=1)
-        return Trial(new, error, work, None if rate is None else last, memory)
+        rows = jax.tree.map(lambda column: column.astype(h.dtype), turns)
+        rows = rows._replace(index=count(turns.index))
+        start = self.blank(table.stages, first), first
+        (increments, last_rate), _ = lax.scan(stage, varying(start), rows)
+        increment = sparse_sum(next_weights[-1], increments)
+        watch = memory.after_attempt(self.linear.growth(system.factors), increment)
+        return Trial(
+            x=x.plus(increment),
+            error=sparse_sum(error_weights, increments),
+            work=Work(fast_evals=table.stages + (rate is None), jacobian_evals=1),
+            rate=None if rate is None else last_rate,
+            memory=watch,
+            is_too_long=watch.is_too_long,
+        )
+
+    def limit(
+        self,
+        problem: ForcedProblem,
+        tau: Array,
+        h: Array,
+        x: Vector,
+        trial: Trial,
+        rejected: Flag,
+        next_h: Array,
+    ) -> tuple[Array, Trial]:
+        assert isinstance(trial.memory, GrowthWatch)
+        next_h, watch = trial.memory.limit(h, next_h, problem.interval.step)
+        return next_h, trial._replace(memory=watch)
+
+    def is_held_back(self, memory: ArrayTree) -> Flag:
+        assert isinstance(memory, GrowthWatch)
+        return memory.is_holding
 
 
-def _clean(weights: np.ndarray) -> np.ndarray:
-    """Without the rounding errors that would cost a term in a sum."""
-    return np.where(np.abs(weights) < 1e-12, 0.0, weights)
-
-
-def _rate_of_change(problem: ForcedProblem, tau: Array, h: Array, x: Array, rate: Array) -> Array:
+def _rate_of_change(
+    problem: ForcedProblem, tau: Array, h: Array, x: Vector, rate: Vector
+) -> Vector:
     """The rate's partial derivative by tau."""
-    term, interval, offset = problem.term, problem.interval, tau - problem.start
+    term = problem.term
+    interval = problem.interval
 
-    def derivative(coefficients: tuple[Array, ...]) -> Array:
-        higher = [power * one for power, one in enumerate(coefficients)][1:]
-        return horner(higher, offset) if higher else jnp.zeros_like(coefficients[0])
+    def derivative(coefficients: tuple[Vector, ...]) -> Vector:
+        higher = [power * one for power, one in enumerate(coefficients) if power]
+        return horner(higher, tau - problem.start) if higher else jnp.zeros_like(coefficients[0])
+
+    def by_difference() -> Vector:
+        # The shift balances truncation against the rounding of the time, and stays in the step.
+        eps = jnp.finfo(x.dtype).eps
+        width = jnp.maximum(h, eps)
+        spacing = eps * (1 + jnp.abs(interval.start / interval.step))
+        shift = jnp.minimum(jnp.sqrt(spacing * width), width)
+        later = term.f(interval.time(tau + shift), x, problem.u(tau + shift))
+        return (later - (rate - problem.force(tau))) / shift
+
+    def recover(change: Vector) -> Vector:
+        return jnp.where(jnp.isnan(change), lax.stop_gradient(by_difference()), change)
 
     if term.autonomous and not term.inputs.size:
         return derivative(problem.forcing)
     if term.differentiable:
         point = interval.time(tau), problem.u(tau)
         velocity = interval.step, derivative(problem.inputs)
-        change = jax.jvp(lambda t, u: term.f(t, x, u), point, velocity)[1]
+        _, change = jax.jvp(lambda t, u: term.f(t, x, u), point, velocity)
+        if term.may_be_singular:  # The root of an input that rests at zero gives 0 times infinity.
+            change = when_any(jnp.isnan(change).any(), recover, change)
     else:
-        eps = jnp.finfo(x.dtype).eps
-        shift = jnp.sqrt(eps * jnp.maximum(h, eps) * (1 + jnp.abs(interval.start / interval.step)))
-        shift = jnp.minimum(shift, jnp.maximum(h, eps))
-        later = term.f(interval.time(tau + shift), x, problem.u(tau + shift))
-        change = (later - (rate - problem.force(tau))) / shift
+        change = by_difference()
     return derivative(problem.forcing) + jnp.where(jnp.isfinite(change), change, 0)

@@ -74,7 +74,7 @@ class AdaptiveSteps(NamedTuple):
         solver = attempt.solver
         if solver.is_exact:
             return _accept_if_finite(attempt, h, log_error)
-        accepted = attempt.error <= attempt.tolerance
+        accepted = (attempt.error <= attempt.tolerance) & ~jnp.asarray(attempt.trial.is_too_long)
         next_h, log_error = step_size.adapt(
             asked=h,
             taken=attempt.h,

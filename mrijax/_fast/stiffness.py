@@ -1,7 +1,7 @@
 """How stiff the fast term is, and what it does to a change in the forcing."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,53 +9,72 @@ from jax import Array, lax
 
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import FastTerm, ForcedProblem
+from mrijax._fast.switching import Stiffness
 from mrijax._jax.trees import varying
+from mrijax._jax.types import Time, Vector
+from mrijax._linear.system import shifted_system
 
+# Two iterations bring out the fastest modes, and two more measure them. A review needs the radius
+# only to within some tens of per cent.
 POWER_ITERATIONS = 4
 
 
+class _PowerIterate(NamedTuple):
+    direction: Vector
+    growth: Array
+    growth_before: Array
+    turn: Array  # how far the direction is from the opposite of the one before
+
+
 def directional_derivative(
-    problem: ForcedProblem, tau: Array, x: Array, rate: Array, direction: Array
-) -> Array:
+    problem: ForcedProblem, tau: Array, x: Vector, rate: Vector, direction: Vector
+) -> Vector:
     """df/dx times `direction` over its norm, by a difference from `rate`, the rate at x."""
     norm = problem.term.norm.of_values
     size = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.maximum(norm(x, x), 1)
     return (problem.rate(tau, x + direction * (size / norm(direction, x))) - rate) / size
 
 
-def spectral_radius(
-    problem: ForcedProblem, tau: Array, x: Array, rate: Array
-) -> tuple[Array, Array]:
-    """That of df/dx by the power method, and whether its mode decays without turning."""
+def measure_stiffness(problem: ForcedProblem, tau: Array, x: Vector, rate: Vector) -> Stiffness:
+    """The spectral radius of df/dx by the power method.
+
+    At the edge of f's domain, as with the root of an entry at zero, it cannot be measured. It then
+    counts as infinite, which leaves the choice to a trial of the stiff solver.
+    """
+    problem, x, rate = lax.stop_gradient((problem, x, rate))
     norm = problem.term.norm.of_values
 
-    def iterate(now: Any, _: None) -> tuple[Any, None]:
-        direction, growth = now[:2]
-        image = directional_derivative(problem, tau, x, rate, direction)
-        size = norm(image, x)
-        return varying((image / size, size, growth, norm(image / size + direction, x))), None
+    def iterate(old: _PowerIterate, _: None) -> tuple[_PowerIterate, None]:
+        image = directional_derivative(problem, tau, x, rate, old.direction)
+        growth = norm(image, x)
+        direction = jnp.where(growth == 0, old.direction, image / growth)
+        turn = norm(direction + old.direction, x)
+        return varying(_PowerIterate(direction, growth, old.growth, turn)), None
 
     zero = jnp.zeros((), x.dtype)
-    first = irregular(x) * (jnp.abs(x) + 1 / norm(jnp.ones_like(x), 0 * x)), zero, zero, zero
-    (_, last, before, turn), _ = lax.scan(iterate, varying(first), length=POWER_ITERATIONS)
+    absolute_tolerance = 1 / norm(jnp.ones_like(x), 0 * x)
+    first = _PowerIterate(irregular(x) * (jnp.abs(x) + absolute_tolerance), zero, zero, zero)
+    last, _ = lax.scan(iterate, varying(first), length=POWER_ITERATIONS)
     # A pair of complex eigenvalues shows its modulus only over two iterations.
-    radius = jnp.sqrt(last) * jnp.sqrt(before)
-    return jnp.where(jnp.isfinite(radius), radius, 0), turn < 1
+    radius = jnp.sqrt(last.growth) * jnp.sqrt(last.growth_before)
+    return Stiffness(jnp.where(jnp.isfinite(radius), radius, jnp.inf), decays=last.turn < 1)
 
 
-def damper(term: FastTerm, t: Array, y: Array, dt: Array) -> Callable[[Array], Array]:
+def damper(term: FastTerm, t: Time, y: Vector, dt: Time) -> Callable[[Vector], Vector]:
     """(I - dt df/dx)^-1: what is left of a change in the state that builds up over dt."""
-    assert term.blocks is not None
-    blocks, (term, y) = term.blocks, lax.stop_gradient((term, y))
-    jacobian = term.jacobian(t, term.moved.take(y), term.inputs.take(y))
-    factors = blocks.factor(blocks.shifted(jacobian, lax.stop_gradient(dt)))
-    return lambda change: term.moved.put(blocks.solve(factors, term.moved.take(change)), change)
+    term, t, y, dt = lax.stop_gradient((term, t, y, dt))
+    linear = term.linear
+    assert linear is not None
+    f = term.at(t, term.inputs.take(y))
+    factors = shifted_system(linear, f, term.moved.take(y), dt, term.differentiable).factors
+    return lambda change: term.moved.put(linear.solve(factors, term.moved.take(change)), change)
 
 
-def rate_along(term: FastTerm, t: Array, y: Array, change: Array) -> Array:
+def rate_along(term: FastTerm, t: Time, y: Vector, change: Vector) -> Array:
     """The norm of df/dx times a change in the state, over that of the change."""
     term, t, y, change = lax.stop_gradient((term, t, y, change))
-    x, u, direction = term.moved.take(y), term.inputs.take(y), term.moved.take(change)
-    image = jax.jvp(lambda x: term.f(t, x, u), (x,), (direction,))[1]
+    x = term.moved.take(y)
+    direction = term.moved.take(change)
+    _, image = jax.jvp(term.at(t, term.inputs.take(y)), (x,), (direction,))
     rate = term.norm.of_values(image, x) / term.norm.of_values(direction, x)
     return jnp.where(jnp.isfinite(rate), rate, 0)

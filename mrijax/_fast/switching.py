@@ -1,119 +1,217 @@
-"""Choose among a low-order, a high-order and a stiff solver, as the solve goes.
+"""Choose among the solvers of a fast method by their cost, as the solve goes.
 
 Now and then the steps just taken are reviewed. If they hint that another solver would do better,
 it gets a short trial, and stays if it covers more time for its cost. Each review that changes
 nothing doubles the wait for the next.
+
+The solvers are a low-order explicit pair, perhaps a high-order one, and one or two for stiff
+problems, of which the second costs more and is stable for longer steps. This module does
+arithmetic on counts alone. The driver measures the stiffness when it is asked to.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from mrijax._fast.contract import ForcedProblem
-from mrijax._fast.stiffness import POWER_ITERATIONS, spectral_radius
-from mrijax._jax.trees import count, when_any
+from mrijax._jax.trees import count
+from mrijax._jax.types import Count, Flag
 
-LOW, HIGH, STIFF = range(3)
-_TRIAL, _SHORTEST_WAIT, _LONGEST_WAIT = 6, 10, 320  # attempts
-_STABILITY_LIMITS = (3.3, 5.1, jnp.inf)  # of h times the spectral radius
-# Beyond this an explicit pair loses order on a mode that decays, well before it is unstable.
+LOW = 0  # The low-order pair comes first, and every solve starts with it.
+
+# These count attempts. A trial lets the step size settle, which takes two or three, and then goes
+# on for as long again. A review costs about one step, so the shortest wait keeps reviews to a tenth
+# of the work, and the longest keeps failed trials to a few per cent of it.
+_TRIAL = 6
+_SHORTEST_WAIT = 10
+_LONGEST_WAIT = 320
+# Steps that stability holds down settle just inside the limit. Rejections and steps that are cut
+# short bring their mean down to about this share of it.
+_NEAR_LIMIT = 0.7
+# Beyond this h times the spectral radius, an explicit pair loses order on a mode that decays.
 _ORDER_LIMIT = 0.5
-_MANY_STEPS, _FEW_STEPS = 2.8, 1.4  # to a fast solve
+# A mode beyond this share of the low-order pair's limit is damped so badly that it passes for slow
+# error.
+_POLLUTES_SLOW_ERROR = 0.4
+# Another solver must promise to save this factor before it is tried.
+_MARGIN = 1.2
+# With fewer high-order steps than this to a solve, most solves take a single one.
+_FEW_STEPS = 1.4
+# A trial of the costly stiff solver waits until this many times its price has been spent without
+# it, so failed trials add an eighth to the work at most.
+_COSTLY_TRIAL_SPACING = 8
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """The solvers that take turns.
+
+    Attributes:
+        costs: Of one attempt of each.
+        stability_limits: The largest h times the spectral radius that each can take.
+        high: The index of the high-order pair, or `LOW` if there is none.
+        stiff: The indices of the stiff solvers, the cheaper first.
+    """
+
+    costs: tuple[float, ...]
+    stability_limits: tuple[float, ...]
+    high: int
+    stiff: tuple[int, ...]
 
 
 class Switch(NamedTuple):
     """Which solver is at work, and what it has done since the last review."""
 
-    solver: Array
-    used: Array  # a bit for each solver that has had a turn
-    rival: Array  # the solver last left, or last tried in vain
-    rival_cost: Array  # per unit of time, during a trial; otherwise zero
-    wait: Array  # attempts between reviews
-    attempts: Array
-    solves: Array
+    solver: Count
+    used: Count  # a bit for each solver that has had a turn
+    previous: Count  # the solver last left, or last tried in vain
+    cost_to_beat: Array  # that of the previous solver per unit of time in a trial; otherwise zero
+    spent: Array  # the cost of all attempts since the costly stiff solver was last at work
+    wait: Count  # attempts between reviews
+    attempts: Count
+    solves: Count
     covered: Array  # time
 
     @staticmethod
-    def first(dtype: jnp.dtype) -> "Switch":
+    def first(dtype: DTypeLike) -> "Switch":
         """Start with the low-order pair."""
-        zero, none = jnp.zeros((), dtype), count(0)
+        zero = jnp.zeros((), dtype)
         return Switch(
-            count(LOW), count(1), count(LOW), zero, count(_SHORTEST_WAIT), none, none, zero
+            solver=count(LOW),
+            used=count(1 << LOW),
+            previous=count(LOW),
+            cost_to_beat=zero,
+            spent=zero,
+            wait=count(_SHORTEST_WAIT),
+            attempts=count(0),
+            solves=count(0),
+            covered=zero,
         )
 
     @property
-    def allowance(self) -> Array:
-        """After how many attempts a review interrupts a fast solve."""
-        return jnp.where(self.rival_cost > 0, _TRIAL, 2 * self.wait)
+    def on_trial(self) -> Flag:
+        """Whether the solver has yet to prove itself."""
+        return self.cost_to_beat > 0
 
     @property
-    def is_due(self) -> Array:
+    def allowance(self) -> Count:
+        """After how many attempts a review interrupts a fast solve."""
+        return jnp.where(self.on_trial, _TRIAL, 2 * self.wait)
+
+    @property
+    def is_due(self) -> Flag:
         """Whether to review at the end of a fast solve."""
-        return self.attempts >= jnp.where(self.rival_cost > 0, _TRIAL, self.wait)
+        return self.attempts >= jnp.where(self.on_trial, _TRIAL, self.wait)
+
+    @property
+    def attempts_per_solve(self) -> Array:
+        """Since the last review."""
+        dtype = self.covered.dtype
+        return self.attempts.astype(dtype) / jnp.maximum(self.solves, 1).astype(dtype)
+
+    def restarted(self) -> "Switch":
+        """With nothing counted yet for the next review."""
+        return self._replace(
+            attempts=count(0), solves=count(0), covered=jnp.zeros_like(self.covered)
+        )
 
 
-def _of_solver(values: tuple[float, ...], solver: Array, dtype: jnp.dtype) -> Array:
-    return lax.select_n(solver, *(jnp.asarray(value, dtype) for value in values))
+class Stiffness(NamedTuple):
+    """Of the fast term, where a review takes place."""
+
+    spectral_radius: Array
+    decays: Flag  # whether the fastest mode decays without turning
 
 
-def review(
-    costs: tuple[float, ...],
-    switch: Switch,
-    problem: ForcedProblem,
-    tau: Array,
-    x: Array,
-    rate: Array,
-) -> tuple[Switch, Array, Array]:
-    """The new choice, the factor by which to change the step, and the evaluations spent.
+def needs_stiffness(lineup: Lineup, switch: Switch) -> Flag:
+    """Whether the stiffness could bear on this review, and so is worth measuring."""
+    is_stiff = switch.solver >= lineup.stiff[0]
+    is_overdue = switch.wait >= _LONGEST_WAIT
+    return ~switch.on_trial & (_may_gain(lineup, switch, lineup.stiff[0]) | is_stiff | is_overdue)
 
-    `costs` are those of one attempt of each solver.
-    """
-    problem, x, rate = lax.stop_gradient((problem, x, rate))
-    solver, attempts = switch.solver, switch.attempts.astype(x.dtype)
-    own = _of_solver(costs, solver, x.dtype)
-    cost = jnp.fmin(own * attempts / switch.covered, jnp.finfo(x.dtype).max)
-    per_solve = attempts / jnp.maximum(switch.solves, 1).astype(x.dtype)
-    on_trial = switch.rival_cost > 0
 
-    # A stiff solver takes a step in every fast solve, so it cannot gain where they take few.
-    may_gain = per_solve * own > 1.2 * costs[STIFF]
-    measures = ~on_trial & (may_gain | (solver == STIFF) | (switch.wait >= _LONGEST_WAIT))
-    unknown = jnp.zeros_like(cost), jnp.array(False)
-    radius, decays = when_any(measures, lambda _: spectral_radius(problem, tau, x, rate), unknown)
-    reach = radius * switch.covered / attempts
-    unstable = reach > 0.7 * _of_solver(_STABILITY_LIMITS, solver, x.dtype)
-    # Unless the slow step is held down: a mode at the edge of stability passes for slow error,
-    # and the slow step settles where its longest leg is one such fast step. The gain then comes
-    # only as that step grows, which a trial is too short to show.
-    held = (solver != STIFF) & ~may_gain & decays & (reach > 0.4 * _STABILITY_LIMITS[LOW])
-    stiff = may_gain & (unstable | (decays & (reach > _ORDER_LIMIT)))
-    other_pair = jnp.where(
-        solver == LOW,
-        count(jnp.where(per_solve > _MANY_STEPS, HIGH, LOW)),
-        count(jnp.where((per_solve < _FEW_STEPS) | (switch.wait >= _LONGEST_WAIT), LOW, HIGH)),
-    )
-    gives_way = (switch.rival == STIFF) & (other_pair != solver) & ~unstable
-    candidate = jnp.where(
-        solver == STIFF,
-        count(jnp.where(reach * costs[LOW] < _STABILITY_LIMITS[LOW] * own, LOW, STIFF)),
-        jnp.where(held | (stiff & ~gives_way), STIFF, other_pair),
-    )
+def review(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Switch, Array]:
+    """The new choice, and the factor by which to change the step."""
+    solver = switch.solver
+    dtype = switch.covered.dtype
+    attempt_cost = _of_solver(lineup.costs, solver, dtype)
+    spent = attempt_cost * switch.attempts.astype(dtype)
+    cost_per_time = jnp.fmin(spent / switch.covered, jnp.finfo(dtype).max)
+    switch = switch._replace(spent=switch.spent + spent)
+    candidate, needs_no_trial = _candidate(lineup, switch, stiffness)
 
-    fails = on_trial & (cost > switch.rival_cost)
-    chosen = jnp.where(on_trial, jnp.where(fails, switch.rival, solver), candidate)
-    changes, longer = chosen != solver, jnp.minimum(2 * switch.wait, _LONGEST_WAIT)
-    wait = jnp.where(changes & ~on_trial, switch.wait, longer)
-    reviewed = Switch(
+    fails_trial = switch.on_trial & (cost_per_time > switch.cost_to_beat)
+    passes_trial = switch.on_trial & ~fails_trial
+    chosen = jnp.where(switch.on_trial, jnp.where(fails_trial, switch.previous, solver), candidate)
+    changes = chosen != solver
+    is_newcomer = changes & ~switch.on_trial
+    starts_trial = is_newcomer & ~needs_no_trial
+    wait = jnp.where(is_newcomer, switch.wait, jnp.minimum(2 * switch.wait, _LONGEST_WAIT))
+    reviewed = switch.restarted()._replace(
         solver=chosen,
-        used=switch.used | jnp.where(changes & ~on_trial & ~held, 0, 1 << chosen),
-        rival=jnp.where(changes, solver, switch.rival),
-        rival_cost=jnp.where(changes & ~on_trial & ~held, cost, 0),
-        wait=jnp.where(on_trial & ~fails, jnp.maximum(switch.wait // 2, _SHORTEST_WAIT), wait),
-        attempts=count(0),
-        solves=count(0),
-        covered=jnp.zeros_like(cost),
+        used=switch.used | jnp.where(starts_trial, 0, 1 << chosen),
+        previous=jnp.where(changes, solver, switch.previous),
+        cost_to_beat=jnp.where(starts_trial, cost_per_time, 0),
+        spent=jnp.where(solver > lineup.stiff[0], 0, switch.spent),
+        wait=jnp.where(passes_trial, jnp.maximum(switch.wait // 2, _SHORTEST_WAIT), wait),
     )
-    # The step at which the newcomer would just break even.
-    growth = _of_solver(costs, chosen, x.dtype) / own
-    return reviewed, growth, POWER_ITERATIONS * count(measures)
+    # The next solver starts from the step at which it would just break even.
+    return reviewed, _of_solver(lineup.costs, chosen, dtype) / attempt_cost
+
+
+def _candidate(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Count, Flag]:
+    """The solver that the last steps point to, and whether it is to take over with no trial."""
+    solver = switch.solver
+    dtype = switch.covered.dtype
+    stiff = lineup.stiff[0]
+    h_rho = stiffness.spectral_radius * switch.covered / switch.attempts.astype(dtype)
+    is_near_limit = h_rho > _NEAR_LIMIT * _of_solver(lineup.stability_limits, solver, dtype)
+    is_explicit = solver < stiff
+    may_gain = _may_gain(lineup, switch, stiff)
+
+    # A mode at the edge of stability passes for slow error, and the slow step then settles where
+    # its longest leg is one such fast step. The gain from a stiff solver comes only as the slow
+    # step grows, which a trial is too short to show.
+    pollutes = h_rho > _POLLUTES_SLOW_ERROR * lineup.stability_limits[LOW]
+    limits_slow_step = is_explicit & ~may_gain & stiffness.decays & pollutes
+
+    loses_order = stiffness.decays & (h_rho > _ORDER_LIMIT)
+    other_pair = _explicit_pair(lineup, switch)
+    # If the stiff solver has just failed and stability is no obstacle, the other pair goes first.
+    has_had_its_turn = (switch.previous == stiff) & (other_pair != solver)
+    turns_stiff = may_gain & (is_near_limit | (loses_order & ~has_had_its_turn))
+    candidate = jnp.where(limits_slow_step | turns_stiff, stiff, other_pair)
+
+    for cheaper, own in zip((LOW, *lineup.stiff), lineup.stiff, strict=False):
+        # The cheaper solver would need so many steps at its stability limit for each one of these.
+        steps = h_rho / lineup.stability_limits[cheaper]
+        is_cheaper = steps * lineup.costs[cheaper] < lineup.costs[own]
+        candidate = jnp.where(solver == own, jnp.where(is_cheaper, count(cheaper), own), candidate)
+    if len(lineup.stiff) > 1:
+        costly = lineup.stiff[1]
+        is_affordable = switch.spent > _COSTLY_TRIAL_SPACING * _TRIAL * lineup.costs[costly]
+        turns_costly = is_near_limit & is_affordable & _may_gain(lineup, switch, costly)
+        candidate = jnp.where((solver == stiff) & turns_costly, costly, candidate)
+    return candidate, limits_slow_step
+
+
+def _explicit_pair(lineup: Lineup, switch: Switch) -> Count:
+    """The explicit pair to use or to try next, if the solve stays explicit."""
+    tries_high = _may_gain(lineup, switch, lineup.high)
+    # A solve of about one high-order step may need no more than one of low order.
+    has_room = switch.attempts_per_solve < _FEW_STEPS
+    tries_low = has_room | (switch.wait >= _LONGEST_WAIT)
+    is_high = jnp.where(switch.solver == LOW, tries_high, ~tries_low)
+    return jnp.where(is_high, count(lineup.high), count(LOW))
+
+
+def _may_gain(lineup: Lineup, switch: Switch, other: int) -> Flag:
+    """Any solver takes a step in every fast solve, so it cannot gain where they cost less."""
+    own = _of_solver(lineup.costs, switch.solver, switch.covered.dtype)
+    return switch.attempts_per_solve * own > _MARGIN * lineup.costs[other]
+
+
+def _of_solver(values: tuple[float, ...], solver: Count, dtype: DTypeLike) -> Array:
+    return lax.select_n(solver, *(jnp.asarray(value, dtype) for value in values))

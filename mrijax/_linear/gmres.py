@@ -14,7 +14,7 @@ from mrijax._jax.trees import count, read_row, while_loop, write_row
 
 Map = Callable[[Array], Array]
 
-_KRYLOV_SIZE = 20
+KRYLOV_SIZE = 20
 
 
 class Approximation(NamedTuple):
@@ -80,7 +80,7 @@ def solve_accurately(apply: Map, b: Array, precondition: Map | None) -> Array:
 
 def _cycle(operator: Map, residual: Array, goal: Array) -> Array:
     """The correction from one Krylov space."""
-    size, dtype, length = min(_KRYLOV_SIZE, residual.size), residual.dtype, _length(residual)
+    size, dtype, length = min(KRYLOV_SIZE, residual.size), residual.dtype, _length(residual)
 
     def going(now: _Arnoldi) -> Array:
         estimate = length * jnp.abs(read_row(now.rotations, now.steps)[0])

@@ -4,99 +4,77 @@ Nothing here is traced until a derivative is asked for, so a term that has none 
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
+from jax.tree_util import Partial
 
 from mrijax._jax.hoisting import Hoisted
-from mrijax._jax.probes import has_transpose
-from mrijax._linear.blocks import Blocks
-from mrijax._linear.gmres import Map, solve_accurately
+from mrijax._jax.types import Term, Time, Vector
+from mrijax._linear.contract import LinearSolver
+from mrijax._linear.system import jvp_of_moving, shifted_system
 
 
-class Stage(NamedTuple):
+class StageEquation(NamedTuple):
     """The equation z = base + gamma term(t, z)."""
 
-    term: Hoisted
-    t: Array
-    base: Array
+    term: Term
+    t: Time
+    base: Vector
     gamma: Array
+
+    @property
+    def f(self) -> Partial:
+        """The term at the stage's time, as a pytree."""
+        return Partial(_at_time, self.term, self.t)
+
+
+def _at_time(term: Term, t: Time, z: Vector) -> Vector:
+    return term(t, z)
 
 
 def as_root(
-    blocks: Blocks | None,
+    solver: LinearSolver,
     differentiable: bool,
-    stage: Stage,
+    stage: StageEquation,
     precondition: Hoisted | None,
-    z: Array,
-) -> Array:
-    """z, with the derivative that it has as the stage's root. Without blocks that takes GMRES."""
+    z: Vector,
+) -> Vector:
+    """z, with the derivative that it has as the stage's root."""
     # JAX 0.10 drops a `custom_jvp` rule when it hoists constants out of a scan, and the second
     # derivative is then silently wrong. It does not look inside a checkpoint.
-    protected = jax.checkpoint(partial(_root, blocks, differentiable), prevent_cse=False)
+    protected = jax.checkpoint(partial(_root, solver, differentiable), prevent_cse=False)
     return protected(stage, precondition, z)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _root(
-    blocks: Blocks | None,
+    solver: LinearSolver,
     differentiable: bool,
-    stage: Stage,
+    stage: StageEquation,
     precondition: Hoisted | None,
-    z: Array,
-) -> Array:
+    z: Vector,
+) -> Vector:
     return z
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(
-    blocks: Blocks | None, differentiable: bool, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    stage, precondition, _ = primals
-    z = as_root(blocks, differentiable, *primals)  # Higher derivatives come through this call.
-    change, f = _change_at(z, stage, tangents[0]), partial(stage.term, stage.t)
-    if blocks is None:
-        return z, _solve_matrix_free(f, z, stage.gamma, change, precondition, differentiable)
-    if not blocks.covered.all():  # f may read entries that it does not move.
-        change += stage.gamma * jax.jvp(f, (z,), (jnp.where(blocks.covered, 0, change),))[1]
-    jacobian = blocks.jacobian(f, z, differences=not differentiable)
-    return z, blocks.solve(blocks.factor(blocks.shifted(jacobian, stage.gamma)), change)
+    solver: LinearSolver,
+    differentiable: bool,
+    primals: tuple[StageEquation, Hoisted | None, Vector],
+    tangents: tuple[StageEquation, Hoisted | None, Vector],
+) -> tuple[Vector, Vector]:
+    stage, precondition, z = primals
+    # Higher derivatives come through this call.
+    z = as_root(solver, differentiable, stage, precondition, z)
 
+    def right_side(stage: StageEquation) -> Vector:
+        return stage.base + stage.gamma * stage.f(z)
 
-def _change_at(z: Array, stage: Stage, tangent: Stage) -> Array:
-    """The tangent of the right-hand side at fixed z. What stands still is not differentiated."""
-    leaves, structure = jax.tree.flatten(stage)
-    moving = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if type(x) is not SymbolicZero}
-
-    def right_side(moved: dict[int, Array]) -> Array:
-        merged = [moved.get(i, x) for i, x in enumerate(leaves)]
-        term, t, base, gamma = jax.tree.unflatten(structure, merged)
-        return base + gamma * term(t, z)
-
-    return jax.jvp(right_side, ({i: leaves[i] for i in moving},), (moving,))[1]
-
-
-def _solve_matrix_free(
-    f: Map, z: Array, gamma: Array, change: Array, precondition: Map | None, differentiable: bool
-) -> Array:
-    # Where f has only a reverse rule, the transpose of that rule is its forward derivative.
-    tangent = jax.linearize(f, z)[1] if differentiable else _transpose(_transpose(f, z), z)
-    # Any approximate inverse will do, so one that cannot be transposed serves as it is.
-    transposed = precondition
-    if precondition is not None and has_transpose(precondition, z):
-        transposed = _transpose(precondition, jnp.zeros_like(z))
-    backward = partial(solve_accurately, precondition=transposed)
-    return lax.custom_linear_solve(
-        lambda x: x - gamma * tangent(x),
-        change,
-        partial(solve_accurately, precondition=precondition),
-        backward if has_transpose(tangent, z) else None,
-    )
-
-
-def _transpose(function: Map, at: Array) -> Map:
-    pull_back = jax.vjp(function, at)[1]
-    return lambda vector: pull_back(vector)[0]
+    _, change = jvp_of_moving(right_side, stage, tangents[0])
+    system = shifted_system(solver, stage.f, z, stage.gamma, differentiable)
+    if precondition is not None:
+        system = system.with_factors(system.factors._replace(precondition=precondition))
+    return z, system.solve_implicitly(change)

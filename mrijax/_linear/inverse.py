@@ -1,66 +1,82 @@
 """Invert and multiply many small matrices side by side, as arrays (size, size, count).
 
-A LAPACK call for each costs more than the arithmetic, and cannot join a kernel. An explicit inverse
-has the forward error of triangular solves (Druinsky and Toledo, arXiv:1201.6035), and using it is
-one product where they are two loops.
+A LAPACK call for each costs more than the arithmetic. An explicit inverse has the forward error of
+triangular solves (Druinsky and Toledo, arXiv:1201.6035), and using it is one product where they
+are two loops.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._jax.trees import count, varying
 
+# Up to this size a chain of scalar operations compiles quickly, and vectorises over the blocks.
 _LARGEST_SPELLED_OUT = 8
 _LARGEST_REDUCTION = 4095  # XLA hands a larger one to a library, which ends the kernel.
 
 
-def multiply(matrix: Array, other: Array) -> Array:
-    """The products of matrices (size, size, count) and (size, columns, count)."""
+class Inverse(NamedTuple):
+    """Of matrices side by side."""
+
+    matrix: Array  # not finite where singular
+    has_negative_determinant: Array  # of shape (count,)
+
+
+def multiply(matrix: Array, vectors: Array) -> Array:
+    """The products of matrices (size, size, count) and vectors (size, count)."""
     size = len(matrix)
     if size <= _LARGEST_SPELLED_OUT:
-        terms = [matrix[:, j : j + 1] * other[j : j + 1] for j in range(size)]
+        terms = [matrix[:, j] * vectors[j : j + 1] for j in range(size)]
         return sum(terms[1:], terms[0])
-    if size * other.size <= _LARGEST_REDUCTION:
-        return (matrix[:, :, None] * other[None]).sum(axis=1)
+    if matrix.size <= _LARGEST_REDUCTION:
+        return (matrix * vectors[None]).sum(axis=1)
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        return varying(total + pair[0][:, None] * pair[1][None]), None
+        column, weight = pair
+        return varying(total + column * weight[None]), None
 
-    return lax.scan(add, varying(jnp.zeros_like(other)), (matrix.swapaxes(0, 1), other))[0]
+    return lax.scan(add, varying(jnp.zeros_like(vectors)), (matrix.swapaxes(0, 1), vectors))[0]
 
 
-@jax.custom_jvp
-def invert(matrix: Array) -> Array:
-    """Gauss-Jordan elimination in place, with partial pivoting. Not finite where singular."""
+class _Tableau(NamedTuple):
+    entries: Array
+    used_at: Array  # for each row, the step at which it was the pivot; -1 until then
+    is_negative: Array  # the sign of the determinant so far
+
+
+def invert(matrix: Array) -> Inverse:
+    """Gauss-Jordan elimination in place, with partial pivoting."""
     size, _, blocks = matrix.shape
     if size == 1:
-        return _reciprocal(matrix)
+        return Inverse(_reciprocal(matrix), matrix[0, 0] < 0)
     rows = jnp.arange(size, dtype=jnp.int32)
 
     # Each step drops the column that it eliminates and appends one of the inverse, so every slice
     # is static. Rows stay where they are, and are put in order at the end.
-    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        tableau, used_at = carry
-        best = _argmax(jnp.where(used_at < 0, jnp.abs(tableau[:, 0]), -1))
-        row = _take(tableau, best[None, None], axis=0)
-        pivot = _shift(row, 1) * _reciprocal(row[:, :1])
+    def eliminate(old: _Tableau, k: Array) -> tuple[_Tableau, Array]:
+        is_unused = old.used_at < 0
+        best = _argmax(jnp.where(is_unused, jnp.abs(old.entries[:, 0]), -1))
+        row = _take(old.entries, best[None, None], axis=0)
+        pivot_row = _shift(row, 1) * _reciprocal(row[:, :1])
         # Without a barrier XLA searches for the pivot again for every entry of the update.
-        best, pivot = lax.optimization_barrier((best, pivot))
-        chosen = rows[:, None] == best[None]
-        tableau = jnp.where(chosen[:, None], pivot, _shift(tableau, 0) - tableau[:, :1] * pivot)
-        return varying((tableau, jnp.where(chosen, k, used_at))), best
+        best, pivot_row = lax.optimization_barrier((best, pivot_row))
+        is_chosen = rows[:, None] == best[None]
+        others = _shift(old.entries, 0) - old.entries[:, :1] * pivot_row
+        # Each unused row that the pivot's row passes on its way up turns the determinant's sign.
+        passed = (is_unused & (rows[:, None] < best[None])).sum(axis=0, dtype=jnp.int32)
+        new = _Tableau(
+            entries=jnp.where(is_chosen[:, None], pivot_row, others),
+            used_at=jnp.where(is_chosen, k, old.used_at),
+            is_negative=old.is_negative ^ (row[0, 0] < 0) ^ (passed & 1 == 1),
+        )
+        return varying(new), best
 
-    start = varying((matrix, jnp.full((size, blocks), -1, jnp.int32)))
-    (tableau, used_at), pivots = lax.scan(eliminate, start, rows)
-    inverse = _take(_take(tableau, pivots[:, None], axis=0), used_at[None], axis=1)
-    return lax.optimization_barrier(inverse)
-
-
-@invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(*primals)
-    return inverse, -multiply(multiply(inverse, *tangents), inverse)
+    first = _Tableau(matrix, jnp.full((size, blocks), -1, jnp.int32), jnp.zeros(blocks, bool))
+    last, pivots = lax.scan(eliminate, varying(first), rows)
+    inverse = _take(_take(last.entries, pivots[:, None], axis=0), last.used_at[None], axis=1)
+    return Inverse(lax.optimization_barrier(inverse), last.is_negative)
 
 
 def _reciprocal(pivot: Array) -> Array:
@@ -76,7 +92,8 @@ def _shift(rows: Array, last: float) -> Array:
 def _argmax(values: Array) -> Array:
     if len(values) > _LARGEST_SPELLED_OUT:
         return lax.argmax(values, 0, jnp.int32)
-    best, largest = jnp.zeros(values.shape[1:], jnp.int32), values[0]
+    best = jnp.zeros(values.shape[1:], jnp.int32)
+    largest = values[0]
     for i in range(1, len(values)):
         best = jnp.where(values[i] > largest, count(i), best)
         largest = jnp.maximum(largest, values[i])

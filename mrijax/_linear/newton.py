@@ -1,29 +1,44 @@
-"""Solve an implicit stage, z = base + gamma f(z)."""
+"""Solve an implicit stage, z = base + gamma f(z), by a simplified Newton iteration.
+
+The Jacobian and its factors are kept for as long as the iteration converges fast, as in Hairer and
+Wanner, Solving Ordinary Differential Equations II, IV.8.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._jax.hoisting import Hoisted, hoist
-from mrijax._jax.limits import check_size
 from mrijax._jax.trees import count, when_any, while_loop
-from mrijax._linear.blocks import Blocks
-from mrijax._linear.gmres import Map, gmres
-from mrijax._linear.implicit import Stage, as_root
+from mrijax._jax.types import ArrayTree, Count, Flag, PyTree, Term, Time, Vector
+from mrijax._linear.choice import LinearSolvers
+from mrijax._linear.contract import LinearSolver, VectorMap
+from mrijax._linear.implicit import StageEquation, as_root
+from mrijax._linear.krylov import KrylovFactors, KrylovSolver
 
-Norm = Callable[[Array, Array], Array]  # (error, y): the error in units of the tolerance at y
+# Of (error, y): the error in units of the tolerance at y.
+ErrorMeasure: TypeAlias = Callable[[Vector, Vector], Array]
 
-_LARGEST_DENSE = 512
-_TOLERANCE = 0.03  # of the step's own
-_SLOW_RATE = 0.2  # A Jacobian that converges no faster than this is renewed.
-_OLDEST_JACOBIAN = 50  # solves
-_GAMMA_DRIFT = 0.15  # by which factors may be out of date
-_LARGEST_CHEAP = 12  # Blocks up to this size are factored again for every new gamma.
+# The iteration's error is held to this share of the step's tolerance. Hairer and Wanner find the
+# least work between 0.01 and 0.1.
+_TOLERANCE = 0.03
+# A Jacobian is renewed if an iteration gains less than a factor of five, as it then takes more
+# than two of them to reach that share. It is renewed in any case after so many solves, as in CVODE.
+_SLOW_RATE = 0.2
+_OLDEST_JACOBIAN = 50
+# Factors made for another gamma slow the iteration on stiff modes to a rate of about the relative
+# difference. This keeps that below `_SLOW_RATE`.
+_GAMMA_DRIFT = 0.15
+# Factors that cost at most so many solves are made anew for every gamma. That is about what the
+# further iterations of one step's stages would cost.
+_CHEAP_FACTORS = 18
+# About how many solves one Jacobian serves: two iterations in each stage of a few steps.
+_SOLVES_PER_JACOBIAN = 30
 
 
 @jax.tree_util.register_dataclass
@@ -33,8 +48,8 @@ class Newton:
 
     Attributes:
         linear_solver: "dense" keeps a Jacobian and its factors for as long as they serve.
-            "gmres" stores no matrix. "auto" is dense if the term couples at most 512 unknowns
-            with each other, unless there is a preconditioner.
+            "gmres" stores no matrix. "auto" takes GMRES if there is a preconditioner, and
+            otherwise the cheapest of those two and a sparse factorisation.
         preconditioner: For GMRES, `p(t, y, args, gamma, r)`: an approximate solution x of
             (I - gamma J) x = r. It is linear in `r`; `r` and x are shaped like `y`.
         max_iterations: A stage that needs more is a failure, and its step is rejected.
@@ -43,7 +58,7 @@ class Newton:
     """
 
     linear_solver: str = field(default="auto", metadata={"static": True})
-    preconditioner: Callable[..., Any] | None = None
+    preconditioner: Callable[..., PyTree] | None = None
     max_iterations: int = field(default=10, metadata={"static": True})
     fixed_iterations: int | None = field(default=None, metadata={"static": True})
 
@@ -52,196 +67,222 @@ class Newton:
             raise ValueError(
                 f'`linear_solver` is {self.linear_solver!r}; use "auto", "dense" or "gmres".'
             )
-        if (
-            self.max_iterations < 1
-            or self.fixed_iterations is not None
-            and self.fixed_iterations < 1
-        ):
+        counts = self.max_iterations, self.fixed_iterations
+        if any(iterations is not None and iterations < 1 for iterations in counts):
             raise ValueError(f"Newton needs at least 1 iteration, but got {self}.")
 
 
 class Factorisation(NamedTuple):
-    """What a dense Newton solver keeps from one stage to the next."""
+    """What the iteration keeps from one stage to the next, if its linear solver is direct."""
 
-    jacobian: Array
-    factors: Any
+    jacobian: ArrayTree
+    factors: ArrayTree
     gamma: Array  # of the factors
-    age: Array
+    age: Count  # of the Jacobian, in solves
 
 
 class Root(NamedTuple):
     """The outcome of one solve."""
 
-    z: Array
-    converged: Array
+    z: Vector
+    converged: Flag
     memory: Factorisation | None
-    evals: Array
-    jacobians: Array
+    evals: Count
+    jacobians: Count
 
 
 class _Iterate(NamedTuple):
-    going: Array
+    going: Flag
     root: Root
     size: Array  # of the last update; infinite if there is none to compare with
+
+
+class _Update(NamedTuple):
+    """One solve of the linearised equation."""
+
+    residual: Vector
+    change: Vector
+    is_solved: Flag
+    has_new_jacobian: Flag
+    memory: Factorisation | None
 
 
 @dataclass(frozen=True)
 class StageSolver:
     """`Newton`, settled for one term."""
 
-    blocks: Blocks | None  # None for GMRES
+    linear: LinearSolver
     max_iterations: int
     fixed: bool
-    differentiable: bool  # If not, differences stand in for the term's JVP.
+    differentiable: bool  # If not, differences stand in for the term's forward derivative.
 
     @staticmethod
     def of(
-        options: Newton,
-        y: Array,
-        argument: str,
-        blocks: Blocks | None = None,
-        differentiable: bool = True,
+        options: Newton, solvers: LinearSolvers, argument: str, must_pivot: bool = False
     ) -> "StageSolver":
-        """Choose the linear solver. Without `blocks` the Jacobian is taken to be dense."""
-        blocks = blocks or Blocks.whole(y.shape)
-        small = blocks.size <= _LARGEST_DENSE and options.preconditioner is None
-        dense = options.linear_solver == "dense" or (options.linear_solver == "auto" and small)
-        if dense:
-            remedy = f'Set `{argument}=mrijax.Newton(linear_solver="gmres")`.'
-            what = f"A dense Jacobian of {y.size:,} unknowns and its factors"
-            check_size(2 * blocks.size**2 * blocks.count * y.dtype.itemsize, what, remedy)
-        iterations = options.fixed_iterations or options.max_iterations
+        """Choose the linear solver. `argument` names the options, for a message."""
         fixed = options.fixed_iterations is not None
-        return StageSolver(blocks if dense else None, iterations, fixed, differentiable)
+        linear: LinearSolver
+        if options.linear_solver == "dense":
+            remedy = f'Set `{argument}=mrijax.Newton(linear_solver="gmres")`.'
+            solvers.check_dense_size(remedy)
+            linear = solvers.dense
+        elif options.linear_solver == "gmres" or options.preconditioner is not None:
+            linear = solvers.krylov
+        else:
+            linear = solvers.cheapest(_SOLVES_PER_JACOBIAN, must_pivot or fixed)
+        return StageSolver(
+            linear=linear,
+            max_iterations=options.fixed_iterations or options.max_iterations,
+            fixed=fixed,
+            differentiable=solvers.traits.differentiable,
+        )
 
-    @property
-    def dense(self) -> bool:
-        """Whether a Jacobian is stored and factored."""
-        return self.blocks is not None
-
-    def blank(self, y: Array) -> Factorisation | None:
+    def blank(self, y: Vector) -> Factorisation | None:
         """A memory that the first solve will fill."""
-        if self.blocks is None:
+        if not self.linear.is_direct:
             return None
-        matrix = jnp.zeros((self.blocks.size, *self.blocks.indices.shape), y.dtype)
-        factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.blocks.factor, matrix))
-        return Factorisation(matrix, factors, jnp.zeros((), y.dtype), count(_OLDEST_JACOBIAN))
+        gamma = jnp.zeros((), y.dtype)
 
-    def damp(self, memory: Factorisation | None, vector: Array) -> Array:
+        def factored(y: Vector) -> tuple[ArrayTree, ArrayTree]:
+            jacobian = self.linear.form(lambda y: y, y)
+            return jacobian, self.linear.factor(jacobian, gamma)
+
+        jacobian, factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(factored, y))
+        return Factorisation(jacobian, factors, gamma, count(_OLDEST_JACOBIAN))
+
+    def damp(self, memory: Factorisation | None, vector: Vector) -> Vector:
         """Apply the kept (I - gamma J)^-1. Under GMRES, or before any solve, that is I."""
-        if self.blocks is None or memory is None:
+        if memory is None:
             return vector
-        return jnp.where(memory.gamma == 0, vector, self.blocks.solve(memory.factors, vector))
+        return jnp.where(memory.gamma == 0, vector, self.linear.solve(memory.factors, vector))
 
     def solve(
         self,
-        norm: Norm,
-        term: Any,
+        norm: ErrorMeasure,
+        term: Term,
         preconditioner: Hoisted | None,
-        t: Array,
-        base: Array,
+        t: Time,
+        base: Vector,
         gamma: Array,
-        guess: Array,
+        guess: Vector,
         memory: Factorisation | None,
-        wanted: Array,
+        wanted: Flag,
     ) -> Root:
         """The root. Its derivative comes from the implicit function theorem."""
-        stage = Stage(term, t, base, gamma)
-        fixed, guess, memory = lax.stop_gradient((stage, guess, memory))
+        stage = StageEquation(term, t, base, gamma)
+        frozen, guess, memory = lax.stop_gradient((stage, guess, memory))
         precondition = None
-        if preconditioner is not None and self.blocks is None:
-            at_guess = partial(lax.stop_gradient(preconditioner), fixed.t, guess, fixed.gamma)
+        if preconditioner is not None and not self.linear.is_direct:
+            at_guess = partial(lax.stop_gradient(preconditioner), frozen.t, guess, frozen.gamma)
             precondition = hoist(at_guess, guess)
-        root = self._iterate(norm, precondition or (lambda r: r), fixed, guess, memory, wanted)
-        z = as_root(self.blocks, self.differentiable, stage, precondition, root.z)
+        root = self._iterate(norm, precondition, frozen, guess, memory, wanted)
+        z = as_root(self.linear, self.differentiable, stage, precondition, root.z)
         return root._replace(z=z)
 
     def _iterate(
         self,
-        norm: Norm,
-        precondition: Map,
-        stage: Stage,
-        guess: Array,
+        norm: ErrorMeasure,
+        precondition: VectorMap | None,
+        stage: StageEquation,
+        guess: Vector,
         memory: Factorisation | None,
-        wanted: Array,
+        wanted: Flag,
     ) -> Root:
-        def measure(error: Array) -> Array:
+        def measure(error: Vector) -> Array:
             return norm(error, guess)
 
-        f, base, gamma = partial(stage.term, stage.t), stage.base, stage.gamma
-        tolerance = jnp.maximum(_TOLERANCE, 2 * measure(jnp.finfo(guess.dtype).eps * guess))
+        rounding = measure(jnp.finfo(guess.dtype).eps * guess)
+        tolerance = jnp.maximum(_TOLERANCE, 2 * rounding)
 
-        def iterate(now: _Iterate) -> _Iterate:
-            z, memory = now.root.z, now.root.memory
-            if self.blocks is None or memory is None:
-                slope, tangent = (jax.linearize if self.differentiable else _secant)(f, z)
-                residual = base + gamma * slope - z
-                update, left, estimate = gmres(
-                    lambda x: x - gamma * tangent(x), residual, precondition, 1e-4, restarts=10
-                )
-                # A poor preconditioner can hide any residual, so the true one must fall too.
-                fell = measure(left) <= jnp.maximum(tolerance, measure(residual) / 2)
-                renewed, solved = now.going, fell & (measure(estimate) <= tolerance)
+        def iterate(old: _Iterate) -> _Iterate:
+            if old.root.memory is None:
+                update = self._krylov_update(stage, old, precondition, measure, tolerance)
             else:
-                residual = base + gamma * f(z) - z
-                renewed = now.going & (self.fixed | (memory.age >= _OLDEST_JACOBIAN))
-                memory = self._refresh(memory, f, z, gamma, renewed, now.going)
-                update, solved = self.blocks.solve(memory.factors, residual), now.going
-            size, evals = measure(update), now.root.evals + 1
-            rate = size / now.size
+                update = self._direct_update(stage, old, old.root.memory)
+            size = measure(update.change)
+            evals = old.root.evals + 1
+            rate = size / old.size
             # With an old Jacobian, one small update proves nothing: it takes a rate, or else a
             # small residual.
-            error = jnp.where(rate > 0, size * rate / (1 - rate), jnp.fmax(size, measure(residual)))
+            without_rate = jnp.fmax(size, measure(update.residual))
+            error = jnp.where(rate > 0, size * rate / (1 - rate), without_rate)
             error = jnp.where(rate < 1, error, jnp.inf)
-            converged = solved & (jnp.where(renewed, jnp.fmin(size, error), error) <= tolerance)
+            error = jnp.where(update.has_new_jacobian, jnp.fmin(size, error), error)
+            converged = update.is_solved & (error <= tolerance)
             if self.fixed:
                 converged = evals == self.max_iterations
-            astray = ~(rate < 1) & ~converged & (not self.fixed)
+            diverges = ~(rate < 1) & ~converged & (not self.fixed)
+            memory = update.memory
             if memory is not None:
-                stale = (rate > _SLOW_RATE) | astray
-                memory = memory._replace(age=jnp.where(stale, _OLDEST_JACOBIAN, memory.age))
-            hopeless = renewed & astray & ~(rate < 2)
-            starts_over = astray & ~renewed
-            z = jnp.where(starts_over, guess, z + update)
+                is_stale = (rate > _SLOW_RATE) | diverges
+                memory = memory._replace(age=jnp.where(is_stale, _OLDEST_JACOBIAN, memory.age))
+            is_hopeless = update.has_new_jacobian & diverges & ~(rate < 2)
+            starts_over = diverges & ~update.has_new_jacobian
+            root = Root(
+                z=jnp.where(starts_over, guess, old.root.z + update.change),
+                converged=converged,
+                memory=memory,
+                evals=evals,
+                jacobians=old.root.jacobians + count(update.has_new_jacobian),
+            )
             return _Iterate(
-                ~converged & ~hopeless & (evals < self.max_iterations),
-                Root(z, converged, memory, evals, now.root.jacobians + count(renewed)),
-                jnp.where(starts_over, jnp.inf, size),
+                going=~converged & ~is_hopeless & (evals < self.max_iterations),
+                root=root,
+                size=jnp.where(starts_over, jnp.inf, size),
             )
 
         if memory is not None:
             memory = memory._replace(age=memory.age + 1)
-        root = Root(guess, jnp.array(False), memory, count(0), count(0))
-        first = _Iterate(wanted, root, jnp.full((), jnp.inf, guess.dtype))
+        root = Root(guess, jnp.array(False), memory, evals=count(0), jacobians=count(0))
+        first = _Iterate(going=wanted, root=root, size=jnp.full((), jnp.inf, guess.dtype))
         return while_loop(lambda now: now.going, iterate, first).root
 
-    def _refresh(
-        self, memory: Factorisation, f: Map, z: Array, gamma: Array, renew: Array, going: Array
-    ) -> Factorisation:
-        """Bring the Jacobian and its factors up to date, as far as they need it."""
-        blocks = self.blocks
-        assert blocks is not None
+    def _direct_update(self, stage: StageEquation, old: _Iterate, memory: Factorisation) -> _Update:
+        """Bring the Jacobian and its factors up to date as far as they need it, and solve."""
+        linear = self.linear
+        z = old.root.z
+        gamma = stage.gamma
 
-        def with_jacobian(old: Factorisation) -> Factorisation:
-            jacobian = blocks.jacobian(f, z, differences=not self.differentiable)
-            return old._replace(jacobian=jacobian, age=count(0))
+        def with_jacobian(kept: Factorisation) -> Factorisation:
+            return kept._replace(jacobian=linear.form(stage.f, z), age=count(0))
 
-        def with_factors(old: Factorisation) -> Factorisation:
-            factors = blocks.factor(blocks.shifted(old.jacobian, gamma))
-            return old._replace(factors=factors, gamma=gamma)
+        def with_factors(kept: Factorisation) -> Factorisation:
+            return kept._replace(factors=linear.factor(kept.jacobian, gamma), gamma=gamma)
 
-        drift = 0 if blocks.size <= _LARGEST_CHEAP else _GAMMA_DRIFT
-        drifted = going & (jnp.abs(gamma - memory.gamma) > drift * jnp.abs(gamma))
-        return when_any(renew | drifted, with_factors, when_any(renew, with_jacobian, memory))
+        residual = stage.base + gamma * stage.f(z) - z
+        renews = old.going & (self.fixed | (memory.age >= _OLDEST_JACOBIAN))
+        is_cheap = linear.cost.factor <= _CHEAP_FACTORS * linear.cost.solve
+        allowed = 0 if is_cheap else _GAMMA_DRIFT * jnp.abs(gamma)
+        has_drifted = old.going & (jnp.abs(gamma - memory.gamma) > allowed)
+        memory = when_any(renews, with_jacobian, memory)
+        memory = when_any(renews | has_drifted, with_factors, memory)
+        return _Update(
+            residual=residual,
+            change=linear.solve(memory.factors, residual),
+            is_solved=old.going,
+            has_new_jacobian=renews,
+            memory=memory,
+        )
 
-
-def _secant(f: Map, z: Array) -> tuple[Array, Map]:
-    """Like `jax.linearize`, by a difference in each direction that is asked for."""
-    value, largest, info = f(z), jnp.abs(z).max(), jnp.finfo(z.dtype)
-    distance = jnp.sqrt(info.eps) * jnp.where(largest > jnp.sqrt(info.tiny), largest, 1)
-
-    def tangent(direction: Array) -> Array:
-        length = jnp.maximum(jnp.abs(direction).max(), info.tiny)
-        return (f(z + distance * (direction / length)) - value) * (length / distance)
-
-    return value, tangent
+    def _krylov_update(
+        self,
+        stage: StageEquation,
+        old: _Iterate,
+        precondition: VectorMap | None,
+        measure: Callable[[Vector], Array],
+        tolerance: Array,
+    ) -> _Update:
+        assert isinstance(self.linear, KrylovSolver)
+        jacobian = self.linear.form(stage.f, old.root.z)
+        factors = KrylovFactors(jacobian, stage.gamma, precondition)
+        residual, found = self.linear.newton_update(factors, stage.base)
+        # A poor preconditioner can hide any residual, so the true one must fall too.
+        has_fallen = measure(found.residual) <= jnp.maximum(tolerance, measure(residual) / 2)
+        return _Update(
+            residual=residual,
+            change=found.x,
+            is_solved=has_fallen & (measure(found.preconditioned) <= tolerance),
+            has_new_jacobian=old.going,
+            memory=None,
+        )

@@ -14,13 +14,13 @@ from mrijax._fast.explicit import Explicit
 from mrijax._fast.exponential import LARGEST_BLOCK, Exponential
 from mrijax._fast.implicit import Implicit
 from mrijax._fast.rosenbrock import Rosenbrock
-from mrijax._fast.stabilised import Stabilised
-from mrijax._ir.cost import cost
+from mrijax._fast.stabilised import Stabilised, stability_interval
+from mrijax._fast.switching import Lineup
+from mrijax._fast.tabulated import TableSolver
 from mrijax._jax.hoisting import Hoisted, hoist
-from mrijax._jax.limits import check_size
 from mrijax._jax.probes import has_forward_derivative
-from mrijax._jax.types import Vector
-from mrijax._linear.blocks import Blocks
+from mrijax._linear.choice import LinearSolvers, function_traits
+from mrijax._linear.contract import LinearSolver
 from mrijax._linear.newton import StageSolver
 from mrijax._methods.catalogue import butcher_table
 from mrijax._methods.tables import ButcherTable, RosenbrockTable
@@ -30,14 +30,24 @@ from mrijax._structure.selection import Selection, restrict
 
 LOW_ORDER = "Tsitouras"
 HIGH_ORDER = "Prince-Dormand"
-STIFF = "Rodas4"
-STIFF_IF_LARGE = "Stabilised-3"
-# Beyond these, a Jacobian takes too long to factor or too much room to hold.
-_LARGEST_BLOCK = 256
-_MOST_JACOBIAN_ENTRIES = 2**24
-# Rough costs in flops: of the arithmetic around an evaluation for each entry, and of its overhead.
+STABILISED = "Stabilised-3"
+# A solve of a step or two gains nothing from a higher order, and pays for its further stages.
+STIFF_IN_SHORT_SOLVES = "Rodas4"
+STIFF_IN_LONG_SOLVES = "Rodas5P"
+# Newton's iteration makes up for rough linear solves, which a Rosenbrock method cannot.
+STIFF_WITH_GMRES = "ESDIRK43"
+
+# Rough costs in flops around an evaluation: of the sums over about seven stages that each entry
+# takes part in, and of the bookkeeping.
 _PER_ENTRY = 14.0
 _OVERHEAD = 20.0
+# What an attempt of a solver with no table is taken to cost, in evaluations.
+_EVALUATIONS_WITHOUT_TABLE = 4
+_NEWTON_ITERATIONS = 2  # in a typical stage
+# Where an implicit step costs more than this many stabilised ones, the stabilised pair is worth
+# its time to compile. Below that, this is the most that leaving it out can lose.
+_COSTLY_IMPLICIT_STEP = 4
+# If the term moves more than this share of the entries, picking them out costs more than it saves.
 _NEARLY_ALL = 0.95
 
 
@@ -45,6 +55,7 @@ class Use(Enum):
     """What the fast solvers are for."""
 
     SPLIT = auto()  # the fast term of a multirate method, in solves of a few steps each
+    SUB_CYCLES = auto()  # likewise, in steps of a given size that cannot be rejected
     WHOLE = auto()  # the whole equation, in solves of any length
     # The whole equation of a member whose split does not pay. Most programs never run these
     # solvers, so they should be few and quick to compile.
@@ -84,7 +95,7 @@ def fast_part(
         autonomous=structure.autonomous,
         preconditioner=preconditioner,
     )
-    return _with_solvers(assembly, term, structure, cost(restricted), pair, use)
+    return _with_solvers(assembly, term, restricted, structure, pair, use)
 
 
 def embedded_fast_part(
@@ -110,7 +121,7 @@ def embedded_fast_part(
         autonomous=structure.autonomous,
         preconditioner=assembly.preconditioner(assembly.given.fast_newton),
     )
-    return _with_solvers(assembly, term, structure, cost(rest), pair, Use.SPLIT)
+    return _with_solvers(assembly, term, rest, structure, pair, Use.SPLIT)
 
 
 def _moved(assembly: Assembly, structure: Structure, all_entries: bool) -> np.ndarray:
@@ -122,61 +133,92 @@ def _moved(assembly: Assembly, structure: Structure, all_entries: bool) -> np.nd
 def _with_solvers(
     assembly: Assembly,
     term: FastTerm,
+    traced: Hoisted,
     structure: Structure,
-    term_cost: float,
     pair: ButcherTable | FastSolver | None,
     use: Use,
 ) -> FastPart:
     x = term.moved.take(assembly.y)
-    blocks = Blocks.of(structure.blocks(term.moved.mask), x.shape)
-    fits = blocks.size <= _LARGEST_BLOCK and blocks.size * x.size <= _MOST_JACOBIAN_ENTRIES
-    if isinstance(pair, RosenbrockTable):
-        remedy = 'Use `fast_method="ESDIRK43"`, which needs none.'
-        check_size(2 * blocks.size * x.nbytes, f"The Jacobian of {x.size:,} unknowns", remedy)
-    if fits or isinstance(pair, RosenbrockTable):
-        term = replace(term, blocks=blocks)
-    solvers = _solvers(assembly, pair, term, structure, blocks, x)
-    evaluation = term_cost + _PER_ENTRY * x.size + _OVERHEAD
-    costs = tuple(_attempt_cost(solver, evaluation, blocks) for solver in solvers)
-    return FastPart(term, FastMethod(solvers, costs), evaluation)
-
-
-def _solvers(
-    assembly: Assembly,
-    pair: ButcherTable | FastSolver | None,
-    term: FastTerm,
-    structure: Structure,
-    blocks: Blocks,
-    x: Vector,
-) -> tuple[FastSolver, ...]:
-    if isinstance(pair, FastSolver):
-        return (pair,)
-    if pair is not None and pair.implicit and not isinstance(pair, RosenbrockTable):
-        options = assembly.given.fast_newton
-        newton = StageSolver.of(options, x, "fast_newton", blocks, term.differentiable)
-        return (Implicit(pair, newton=newton),)
-    if pair is not None:
-        return (_direct_solver(pair, shares_rate=False),)
+    traits = function_traits(traced, term.differentiable)
+    solvers = LinearSolvers(structure, term.moved.mask, x.shape, traits)
+    solves = butcher_table(STIFF_IN_LONG_SOLVES).stages
+    linear = solvers.cheapest(solves, must_pivot=use is Use.SUB_CYCLES)
+    term = replace(term, linear=linear, may_be_singular=traits.may_be_singular)
+    evaluation = traits.cost + _PER_ENTRY * x.size + _OVERHEAD
     is_linear = structure.affine and structure.autonomous and assembly.nonnegative is None
-    if is_linear and term.differentiable and blocks.size <= LARGEST_BLOCK:
-        return (Exponential(),)
-    names = LOW_ORDER, HIGH_ORDER, STIFF if term.has_jacobian else STIFF_IF_LARGE
-    return tuple(_direct_solver(butcher_table(name), shares_rate=True) for name in names)
+    if pair is not None:
+        solver = _named_solver(assembly, pair, solvers, linear, use)
+    elif is_linear and term.differentiable and solvers.blocks.size <= LARGEST_BLOCK:
+        solver = Exponential(solvers.blocks)
+    else:
+        method = _switching_method(assembly, solvers, linear, evaluation, use)
+        return FastPart(term, method, evaluation)
+    return FastPart(term, FastMethod((solver,), (_attempt_cost(solver, evaluation),)), evaluation)
 
 
-def _direct_solver(table: ButcherTable, shares_rate: bool) -> FastSolver:
-    """The solver of a pair that needs no iteration."""
-    if isinstance(table, RosenbrockTable):
-        return Rosenbrock(table, shares_rate=True)
-    return (Stabilised if Stabilised.suits(table) else Explicit)(table, shares_rate)
+def _named_solver(
+    assembly: Assembly,
+    pair: ButcherTable | FastSolver,
+    solvers: LinearSolvers,
+    linear: LinearSolver,
+    use: Use,
+) -> FastSolver:
+    if isinstance(pair, FastSolver):
+        return pair
+    if isinstance(pair, RosenbrockTable):
+        if not linear.is_direct:
+            solvers.check_dense_size(f'Use `fast_method="{STIFF_WITH_GMRES}"`, which needs none.')
+            linear = solvers.dense
+        return Rosenbrock(pair, shares_rate=True, linear=linear)
+    if pair.implicit:
+        options = assembly.given.fast_newton
+        newton = StageSolver.of(options, solvers, "fast_newton", must_pivot=use is Use.SUB_CYCLES)
+        return Implicit(pair, newton=newton)
+    return Stabilised(pair) if Stabilised.suits(pair) else Explicit(pair)
 
 
-def _attempt_cost(solver: FastSolver, evaluation: float, blocks: Blocks) -> float:
-    table = getattr(solver, "table", None)
-    if table is None:
-        return 4 * evaluation
-    evaluations = table.stages - table.reuses_last_stage
-    if not table.implicit:
-        return evaluations * evaluation
-    entries = blocks.size**2 * blocks.count
-    return (evaluations + 1 + blocks.size) * evaluation + entries * (blocks.size + 2 * table.stages)
+def _switching_method(
+    assembly: Assembly, solvers: LinearSolvers, linear: LinearSolver, evaluation: float, use: Use
+) -> FastMethod:
+    """Explicit pairs, and those stiff solvers that could be the cheapest at some stiffness."""
+    names = (LOW_ORDER,) if use is Use.FALLBACK else (LOW_ORDER, HIGH_ORDER)
+    explicit = [Explicit(butcher_table(name), shares_rate=True) for name in names]
+    stabilised = Stabilised(butcher_table(STABILISED), shares_rate=True)
+    stiff: list[TableSolver]
+    if linear.is_direct:
+        name = STIFF_IN_SHORT_SOLVES if use is Use.SPLIT else STIFF_IN_LONG_SOLVES
+        stiff = [Rosenbrock(butcher_table(name), shares_rate=True, linear=linear)]
+        ratio = _attempt_cost(stiff[0], evaluation) / _attempt_cost(stabilised, evaluation)
+        if ratio > _COSTLY_IMPLICIT_STEP and use is not Use.FALLBACK:
+            stiff.insert(0, stabilised)
+    else:
+        stiff = [stabilised]
+        # A step with GMRES costs a hundred stabilised ones, and a short solve seldom takes those.
+        if use is Use.WHOLE:
+            options = replace(assembly.given.fast_newton, linear_solver="gmres")
+            newton = StageSolver.of(options, solvers, "fast_newton")
+            stiff.append(Implicit(butcher_table(STIFF_WITH_GMRES), shares_rate=True, newton=newton))
+    everyone = (*explicit, *stiff)
+    lineup = Lineup(
+        costs=tuple(_attempt_cost(solver, evaluation) for solver in everyone),
+        stability_limits=tuple(_stability_limit(solver.table) for solver in everyone),
+        high=len(explicit) - 1,
+        stiff=tuple(range(len(explicit), len(everyone))),
+    )
+    return FastMethod(everyone, lineup.costs, lineup=lineup)
+
+
+def _stability_limit(table: ButcherTable) -> float:
+    return np.inf if table.implicit else stability_interval(table)
+
+
+def _attempt_cost(solver: FastSolver, evaluation: float) -> float:
+    if not isinstance(solver, TableSolver):
+        return _EVALUATIONS_WITHOUT_TABLE * evaluation
+    stages = solver.table.stages
+    if isinstance(solver, Rosenbrock):
+        return stages * evaluation + solver.linear.cost.of_step(solves=stages)
+    if isinstance(solver, Implicit):
+        iterations = _NEWTON_ITERATIONS * (stages - 1)
+        return iterations * evaluation + solver.newton.linear.cost.of_step(solves=iterations)
+    return (stages - solver.table.reuses_last_stage) * evaluation

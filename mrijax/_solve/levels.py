@@ -9,7 +9,7 @@ from mrijax._fast.driver import FastMethod
 from mrijax._ir.cost import cost
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.probes import has_forward_derivative
-from mrijax._linear.blocks import Blocks
+from mrijax._linear.choice import LinearSolvers, function_traits
 from mrijax._linear.newton import StageSolver
 from mrijax._methods.catalogue import butcher_table, coupling_table
 from mrijax._methods.tables import CouplingTable
@@ -79,9 +79,9 @@ def level(
     newton = None
     preconditioner = None
     if implicit is not None:
-        blocks = Blocks.of(structures[-1].blocks(np.ones(y.size, bool)), y.shape)
-        smooth = has_forward_derivative(implicit, y.ravel()[0], y)
-        newton = StageSolver.of(assembly.given.newton, y, "newton", blocks, smooth)
+        traits = function_traits(implicit, has_forward_derivative(implicit, y.ravel()[0], y))
+        solvers = LinearSolvers(structures[-1], np.ones(y.size, bool), y.shape, traits)
+        newton = StageSolver.of(assembly.given.newton, solvers, "newton", must_pivot=sub_cycles)
         preconditioner = assembly.preconditioner(assembly.given.newton)
 
     if isinstance(f_fast, Multirate):
@@ -92,7 +92,8 @@ def level(
             pair = butcher_table(named.paired_fast_method)
         # The paper's norm counts every entry.
         traced = _traced(assembly, f_fast, "f_fast")
-        fast = fast_part(assembly, traced, pair, Use.SPLIT, all_entries=sub_cycles)
+        use = Use.SUB_CYCLES if sub_cycles else Use.SPLIT
+        fast = fast_part(assembly, traced, pair, use, all_entries=sub_cycles)
 
     tables: tuple[CouplingTable, ...] = (named,)
     if table is None and not sub_cycles and embedding and fast.term.inner is None:

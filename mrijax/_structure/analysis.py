@@ -17,7 +17,7 @@ from mrijax._structure.graph import JUMPS, NONLINEAR, TIME, components, node, re
 _LARGEST_PADDED_TABLE = 2**16
 
 
-class _Paths(NamedTuple):
+class DependencePaths(NamedTuple):
     """The edges on paths from y to the result, and the node of each entry of the result."""
 
     tails: np.ndarray
@@ -37,6 +37,7 @@ class Structure:
         autonomous: It is proved not to depend on t.
         affine: It is proved to be A y + c, with A and c free of t and y.
         switches: It holds something that can jump with y, such as a comparison or a floor.
+        paths: How the result depends on y, or None if that could not be followed.
         unread: The first operation on y that could not be followed entry by entry, and so is taken
             to couple all that it reads, with the user's line. It is empty if there is none.
     """
@@ -46,7 +47,7 @@ class Structure:
     autonomous: bool
     affine: bool
     switches: bool
-    _paths: _Paths | None = field(default=None, repr=False)
+    paths: DependencePaths | None = field(default=None, repr=False)
     unread: str = ""
 
     def blocks(self, among: np.ndarray | None = None) -> np.ndarray:
@@ -58,9 +59,9 @@ class Structure:
         entries = np.flatnonzero(self.moved if among is None else among)
         if not entries.size:
             return np.zeros((0, 0), int)
-        if self._paths is None:
+        if self.paths is None:
             return np.arange(entries.size)[:, None]
-        tails, heads, count, results = self._paths
+        tails, heads, count, results = self.paths
         # What is computed from the other entries alone is a constant here, and couples nothing.
         live = reachable(entries + 1, tails, heads, count)
         kept = live[tails]
@@ -126,6 +127,6 @@ def _read(term: Hoisted, n: int) -> Structure:
         autonomous=not flags & TIME,
         affine=not flags & (TIME | NONLINEAR),
         switches=bool(flags & JUMPS),
-        _paths=_Paths(tails[used[heads]], heads[used[heads]], graph.count, results),
+        paths=DependencePaths(tails[used[heads]], heads[used[heads]], graph.count, results),
         unread=unread[0].describe() if unread else "",
     )

@@ -218,6 +218,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "concatenate": _concatenate,
     "empty": _empty,
     "empty2": zeros,
+    "platform_index": zeros,  # A kernel takes the default branch, whatever this says.
     "iota": _iota,
     "pad": _pad,
     "reshape": _reshape,

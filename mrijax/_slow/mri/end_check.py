@@ -55,7 +55,7 @@ def checked_error(stepper: Stepper, task: TableTask, stages: Stages) -> Array:
 
     error = jnp.where(stages.approved, largest(defects), 0)
     bound = jnp.where(stages.approved, largest(drifts), 0) if drifts else 0
-    if term.blocks is not None:
+    if term.has_jacobian:
         matters = jnp.maximum(error, bound) > jnp.maximum(stages.slow_error, _NEGLIGIBLE)
         error = when_any(matters, with_jacobian, error)
     elif drifts and term.differentiable:

@@ -1,38 +1,86 @@
-"""A sample of the search for wrong successes, on a seed that the manual's tally does not use."""
+"""The search for wrong successes: its answers, its verdicts, and a sample of it.
+
+The seed is one that the manual's tally does not use.
+"""
 
 import numpy as np
 import pytest
 
-from experiments.search import peer, trial
-from experiments.search.draws import FAMILIES, draw
+import mrijax
+from experiments.search import cases, judge, peer, trial
+from experiments.search.family import Outcome
 
 SEED = 7
-FIRST = pytest.param(FAMILIES[0], id=FAMILIES[0].name)
-SWEPT = [pytest.param(one, id=one.name, marks=pytest.mark.exhaustive) for one in FAMILIES]
+# The answers of the spellings are SciPy's already.
+FAMILIES = [name for name in cases.families(SEED) if "spelling" not in name]
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_the_known_answers_are_those_that_scipy_finds(family):
-    draws = [draw(family, SEED, index) for index in range(9)]
-    assert np.median([trial.error(family, d, peer.states(family, d)) for d in draws]) < 100
+    case = cases.named(f"{family}/split", SEED)
+    draws = [case.draw(SEED, index) for index in range(12)]
+    errors = []
+    for numbers in [numbers for numbers in draws if not case.family.piles_up(numbers)][:3]:
+        model = case.family.model(np, numbers)
+        # The long steps of DOP853 pass over events.
+        explicit = "RK45" if model.events else "DOP853"
+        method = "BDF" if case.family.is_stiff(numbers) else explicit
+        atol = 1e-20 if "ignition" in family else 1e-10
+        found = peer.outcome(model, method, rtol=1e-8, atol=atol)
+        truth = case.family.truth(numbers)
+        errors.append(judge.errors(case, numbers, found, truth).max() if found else np.inf)
+    assert np.median(errors) < 100
 
 
-@pytest.mark.parametrize("family", [FIRST, *SWEPT[1:]])
-def test_no_success_is_wrong_unless_scipy_is_far_off_too(family):
-    for index in range(200):
-        d = draw(family, SEED, index)
-        error = trial.error(family, d, trial.states(family, d))
-        assert not np.isnan(error), f"draw {index} failed"
-        if error > trial.WRONG:
-            assert trial.error(family, d, peer.states(family, d)) > trial.RIGHT, index
+def test_every_default_case_has_a_valid_name():
+    assert [cases.named(name, SEED).name for name in cases.SHARES] == list(cases.SHARES)
 
 
-@pytest.mark.parametrize("family", SWEPT[:1])
-def test_no_gradient_is_wrong_where_the_value_is_right(family):
-    for index in range(60):
-        d = draw(family, SEED, index)
-        if (
-            family.has_gradient(d)
-            and trial.error(family, d, trial.states(family, d)) <= trial.WRONG
-        ):
-            assert trial.gradient_error(family, d) <= trial.WRONG, index
+@pytest.mark.parametrize("name", ["balls/split", "ball/float32", "spiking/split/reverse"])
+def test_a_bad_name_is_refused(name):
+    with pytest.raises(ValueError, match=name.split("/")[0]):
+        cases.named(name, SEED)
+
+
+@pytest.mark.parametrize(
+    ("value_factor", "derivative_factor", "status", "kinds"),
+    [
+        (1, 1, mrijax.Status.SUCCESS, []),
+        (1.01, 1, mrijax.Status.SUCCESS, ["wrong value"]),
+        (np.nan, 1, mrijax.Status.SUCCESS, ["wrong value"]),
+        (1, 1.01, mrijax.Status.SUCCESS, ["wrong derivative"]),
+        (1, np.nan, mrijax.Status.SUCCESS, ["NaN derivative"]),
+        (1, 1, mrijax.Status.EVENTS_PILED_UP, ["failure"]),
+    ],
+)
+def test_the_verdict_on_a_scripted_result(value_factor, derivative_factor, status, kinds):
+    """A ball falls for a second from 5 m under a gravity of 8, and does not reach the floor."""
+    case = cases.named("ball/split/reverse", SEED)
+    numbers = case.draw(SEED, 0)._replace(
+        ts=np.array([0.0, 1.0]), gravity=8.0, height=5.0, floor=0.0, floor_speed=0.0, kick_time=-1.0
+    )
+    ys = np.array([[5.0, 0.0], [1.0, -8.0]])
+    by_gravity = trial.total(Outcome(np.array([[-4.0, -8.0]]), 1.0))
+    scripted = trial.Trial(
+        outcome=Outcome(value_factor * ys, 1.0),
+        success=status == mrijax.Status.SUCCESS,
+        code=status,
+        derivative=derivative_factor * by_gravity,
+    )
+    findings = judge.judge(case, {0: numbers}, {0: scripted}).findings
+    assert [finding.kind for finding in findings] == kinds
+    assert all(finding.peer.is_right for finding in findings)
+
+
+SAMPLED = ["slow-forcing/split", "nonlinear-pair/split", "slow-forcing/split/reverse"]
+
+
+@pytest.mark.quick("slow-forcing/split")
+@pytest.mark.parametrize("name", SAMPLED)
+def test_nothing_goes_wrong_that_scipy_gets_right(name):
+    case = cases.named(name, SEED)
+    tally = judge.search(case, SEED, count=60)
+    assert [finding for finding in tally.findings if finding.peer.is_right] == []
+    assert len(tally.findings) <= 6
+    assert tally.values == 60
+    assert tally.derivatives >= (30 if case.mode else 0)

@@ -1,67 +1,70 @@
-"""Count the successes that are more than 1000 tolerances from the truth, beside SciPy's."""
+"""Count the successes that are more than 1000 tolerances from the truth, and the failures.
+
+The exit status is 1 if a success is wrong on a draw that SciPy gets right.
+"""
 
 import argparse
+import math
+import sys
 
 import jax
 import numpy as np
 
-from experiments.search import peer, trial
-from experiments.search.draws import FAMILIES, NAMES, Family, draw
-from experiments.search.trial import RIGHT, WRONG
+from experiments.search import cases, judge, trial
 
 HEADER = """\
-| Family | Draws | Wrong | SciPy wrong | Wrong where SciPy is right | Failed | SciPy failed \
-| Gradients | Wrong | NaN |
-|---|---|---|---|---|---|---|---|---|---|"""
+| Case | Draws | Derivatives | Wrong | Wrong, SciPy right | Failed | Failed, SciPy right |
+|---|---|---|---|---|---|---|"""
 
 
-def search(family: Family, seed: int, count: int, gradients: int) -> tuple[list[int], list[str]]:
-    """The family's row of the table, and a line on each draw that went wrong."""
-    draws = [draw(family, seed, index) for index in range(count)]
-    peers = peer.cached_states(family, seed, count)
-    ours = np.array([trial.error(family, d, trial.states(family, d)) for d in draws])
-    theirs = np.array([trial.error(family, d, ys) for d, ys in zip(draws, peers, strict=True)])
-    chosen = [i for i, d in enumerate(draws) if family.has_gradient(d)][:gradients]
-    slopes = np.array([trial.gradient_error(family, draws[i]) for i in chosen])
-    flags = [ours > WRONG, theirs > WRONG, (ours > WRONG) & (theirs <= RIGHT)]
-    flags += [np.isnan(ours), np.isnan(theirs), np.ones(len(chosen), bool)]
-    flags += [slopes > WRONG, np.isnan(slopes)]
-
-    def label(i: int) -> str:
-        return f"{family.name}, draw {i} ({NAMES[draws[i].shape]})"
-
-    lines = [
-        f"{label(i)}: {ours[i]:.3g} tolerances, SciPy {theirs[i]:.3g}"
-        for i in range(count)
-        if not ours[i] <= WRONG
-    ]
-    lines += [
-        f"{label(i)}: the gradient {error:.3g} tolerances, the value {ours[i]:.3g}"
-        for i, error in zip(chosen, slopes, strict=True)
-        if not error <= WRONG
-    ]
-    return [count, *(int(flag.sum()) for flag in flags)], lines
+def counts(tally: judge.Tally) -> dict[str, int]:
+    """A row of the table. A derivative that is NaN counts as a failure."""
+    wrong = [finding for finding in tally.findings if finding.kind.startswith("wrong")]
+    failed = [finding for finding in tally.findings if finding not in wrong]
+    return {
+        "draws": tally.values,
+        "derivatives": tally.derivatives,
+        "wrong": len(wrong),
+        "wrong alone": sum(finding.peer.is_right for finding in wrong),
+        "failed": len(failed),
+        "failed alone": sum(finding.peer.is_right for finding in failed),
+    }
 
 
 def main() -> None:
-    """Print a Markdown table, and then the draws that went wrong."""
-    names = [family.name for family in FAMILIES]
+    """Print a Markdown table, and on standard error a line for each draw that went wrong."""
     parser = argparse.ArgumentParser("python -m experiments.search", description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--draws", type=int, default=2000, help="of each family")
-    parser.add_argument("--gradients", type=int, default=400, help="of each family")
-    parser.add_argument("--families", nargs="+", choices=names, default=names)
+    parser.add_argument("--draws", type=int, default=10_000, help="in all")
+    parser.add_argument(
+        "--cases",
+        nargs="+",
+        help="such as ball/marked/float32/reverse; they share the draws equally",
+    )
     options = parser.parse_args()
+    shares = dict.fromkeys(options.cases, 1) if options.cases else cases.SHARES
+    try:
+        chosen = [cases.named(name, options.seed) for name in shares]
+    except ValueError as error:
+        parser.error(str(error))
     jax.config.update("jax_enable_x64", True)
     print(HEADER)
-    rows, findings = [], []
-    for family in (one for one in FAMILIES if one.name in options.families):
-        row, lines = search(family, options.seed, options.draws, options.gradients)
-        print(f"| {family.name.capitalize()} | {' | '.join(map(str, row))} |", flush=True)
-        rows.append(row)
-        findings += lines
-    print(f"| All | {' | '.join(map(str, np.sum(rows, axis=0)))} |\n")
-    print("\n".join(findings))
+    totals = counts(judge.Tally(values=0, derivatives=0, findings=[]))
+    for case in chosen:
+        if not trial.is_supported(case):
+            print(f"{case.name} is left out: this mrijax has no such call.", file=sys.stderr)
+            continue
+        count = math.ceil(options.draws * shares[case.name] / sum(shares.values()))
+        tally = judge.search(case, options.seed, count)
+        row = counts(tally)
+        totals = {column: totals[column] + row[column] for column in row}
+        print(f"| `{case.name}` | {' | '.join(map(str, row.values()))} |", flush=True)
+        for finding in tally.findings:
+            peer = "fails" if np.isinf(finding.peer.error) else f"{finding.peer.error:.3g}"
+            label = f"{case.name}, draw {finding.index_of_draw}"
+            print(f"{label}: {finding.kind}, {finding.detail}; SciPy {peer}", file=sys.stderr)
+    print(f"| All | {' | '.join(map(str, totals.values()))} |")
+    sys.exit(int(totals["wrong alone"] > 0))
 
 
 if __name__ == "__main__":

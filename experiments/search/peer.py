@@ -1,47 +1,94 @@
-"""The draws as SciPy solves them: by RK45, or by Radau if they are stiff."""
+"""A model as SciPy solves it. The solve starts again at each stop, impulse and reset."""
 
-import hashlib
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
-import scipy
 from scipy.integrate import solve_ivp
 
-from experiments.search.draws import NAMES, SHAPES, STIFF, Draw, Family, draw
+import mrijax
+from experiments.search.family import Model, Outcome
+from experiments.search.pieces import Piece, Unfinished, follow
 
-RTOL, ATOL = 1e-6, 1e-8  # the defaults of `mrijax.solve`
-CACHE = Path("results/search")
+METHODS = ("RK45", "LSODA")
+STIFF_METHODS = ("LSODA", "BDF", "Radau")
+# A solve that needs more evaluations counts as failed. This many take a second or two.
+MAX_EVALUATIONS = 50_000
 
 
-def states(family: Family, d: Draw) -> np.ndarray:
-    """y at the saves, or NaN if SciPy fails. A listed jump parts the solve in two."""
-    slow, fast = (family.term(part, np, SHAPES[NAMES[d.shape]]) for part in ("slow", "fast"))
-    method = "Radau" if np.abs(d.fast).max() > STIFF else "RK45"
-    ts, y = d.span * d.saves, family.state(np, d.level + d.start, d)
-    ends = [0, d.onset * d.span, d.span] if family.listed else [0, d.span]
-    ys = np.tile(y, (len(ts), 1))
-    for start, end in zip(ends, ends[1:], strict=False):
-
-        def f(t: float, y: np.ndarray, latest: float = np.nextafter(end, 0)) -> np.ndarray:
-            return slow(min(t, latest), y, d) + fast(min(t, latest), y, d)
-
+def outcome(model: Model, method: str, rtol: float, atol: float) -> Outcome | None:
+    """SciPy's outcome, or None if it fails."""
+    budget = iter(range(MAX_EVALUATIONS))
+    flow = partial(_piece, model=model, budget=budget, method=method, rtol=rtol, atol=atol)
+    try:
         with np.errstate(all="ignore"):  # A rejected step may overflow.
-            piece = solve_ivp(f, (start, end), y, method, rtol=RTOL, atol=ATOL, dense_output=True)
-        if not piece.success:
-            return np.full_like(ys, np.nan)
-        inside, y = (ts > start) & (ts <= end), piece.y[:, -1]
-        ys[inside] = piece.sol(ts).T[inside]
-    return ys
+            return follow(model, flow)
+    except Unfinished:
+        return None
 
 
-def cached_states(family: Family, seed: int, count: int) -> np.ndarray:
-    """`states` of the first draws. They take most of the search's time, so they are kept."""
-    sources = [Path(__file__).with_name(name).read_text() for name in ("draws.py", "peer.py")]
-    key = hashlib.sha256(repr((sources, scipy.__version__, family, seed)).encode()).hexdigest()
-    path = CACHE / f"{key[:16]}.npy"
-    known = list(np.load(path)) if path.exists() else []
-    if len(known) < count:
-        known += [states(family, draw(family, seed, i)) for i in range(len(known), count)]
-        CACHE.mkdir(parents=True, exist_ok=True)
-        np.save(path, known)
-    return np.array(known[:count])
+def _piece(
+    start: float,
+    limit: float,
+    y: np.ndarray,
+    *,
+    model: Model,
+    budget: Iterator[int],
+    method: str,
+    rtol: float,
+    atol: float,
+) -> Piece:
+    if limit - start < 100 * np.spacing(limit):  # Two stops differ only by rounding.
+        return Piece(limit, lambda t: y)
+    # f is evaluated on this piece's side of a jump at either end.
+    earliest = np.nextafter(start, limit)
+    latest = np.nextafter(limit, start)
+
+    def f(t: float, y: np.ndarray) -> np.ndarray:
+        if next(budget, None) is None:
+            raise Unfinished(f"{method} ran out of evaluations at t = {t}.")
+        return _slope(model, min(max(t, earliest), latest), y)
+
+    events = [_terminal(event, model) for event in model.events]
+    try:
+        solved = solve_ivp(
+            f,
+            (start, limit),
+            y,
+            method=method,
+            rtol=rtol,
+            atol=atol,
+            events=events or None,
+            dense_output=True,
+        )
+    except ValueError as error:  # It met a NaN in a Jacobian, or lost the bracket of an event.
+        raise Unfinished(str(error)) from error
+    if not solved.success or not np.isfinite(solved.y).all():
+        raise Unfinished(solved.message)
+    fired = [index for index, times in enumerate(solved.t_events or ()) if len(times)]
+    return Piece(
+        end=solved.t[-1],
+        state_at=lambda t: _clipped(model, solved.sol(t)),
+        event=fired[0] if fired else None,
+    )
+
+
+def _clipped(model: Model, y: np.ndarray) -> np.ndarray:
+    return y if model.nonnegative is None else np.where(model.nonnegative, np.maximum(y, 0), y)
+
+
+def _slope(model: Model, t: float, y: np.ndarray) -> np.ndarray:
+    """SciPy has no sign constraint, so an entry at zero is held there by its slope."""
+    y = _clipped(model, y)
+    slope = np.asarray(model.f_slow(t, y, model.args)) + np.asarray(model.f_fast(t, y, model.args))
+    if model.nonnegative is None:
+        return slope
+    return np.where(model.nonnegative & (y == 0), np.maximum(slope, 0), slope)
+
+
+def _terminal(event: mrijax.Event, model: Model) -> Callable[[float, np.ndarray], float]:
+    def condition(t: float, y: np.ndarray) -> float:
+        return float(event.condition(t, y, model.args))
+
+    vars(condition).update(terminal=True, direction=1)
+    return condition

@@ -1,74 +1,124 @@
-"""Run mrijax on the draws, and measure errors in tolerances."""
+"""Run mrijax on all the draws of a case at once."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import mrijax
-from experiments.search import truth
-from experiments.search.draws import DIRECTIONS, NAMES, SHAPES, Draw, Family, moved
-from experiments.search.peer import ATOL, RTOL
+from experiments.search.cases import Case
+from experiments.search.family import Field, Outcome, Wrapper, unwrapped
 
-WRONG, RIGHT = 1000, 10  # tolerances
-
-
-def problem(family: Family, d: Draw) -> dict[str, Any]:
-    """The arguments of `mrijax.solve`."""
-    f_slow, f_fast = _terms(family)
-    y0, ts = family.state(jnp, d.level + d.start, d), d.span * d.saves
-    stops = {"stops": jnp.reshape(d.onset * d.span, 1)} if family.listed else {}
-    return {"f_slow": f_slow, "f_fast": f_fast, "y0": y0, "ts": ts, "args": d, **stops}
+# These are the only options that the search gives. They make a solve that crawls fail in about a
+# second, and are some ten times what the hardest draws need.
+BOUNDS = {"max_steps": 200_000, "max_total_fast_steps": 2_000_000}
+_NETWORK_WIDTH = 96
 
 
-@cache
-def _terms(family: Family) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    def shape(xp: Any, s: Any, x: Any, d: Draw) -> Any:
-        chosen = [d.shape == NAMES.index(name) for name in family.shapes]
-        values = [SHAPES[name](xp, s, x, d) for name in family.shapes]
-        return sum(jnp.where(*pair, 0) for pair in zip(chosen, values, strict=True))
+class Trial(NamedTuple):
+    """What mrijax made of one draw."""
 
-    return family.term("slow", jnp, shape), family.term("fast", jnp, shape)
-
-
-@cache
-def solver(family: Family) -> Callable[[Draw], mrijax.Solution]:
-    """The family's compiled solve."""
-    return jax.jit(lambda d: mrijax.solve(**problem(family, d)))
+    outcome: Outcome
+    success: bool
+    code: int  # Of the status.
+    derivative: float  # Of `total`, by the draw's parameter. It is zero if the case takes none.
 
 
-@cache
-def differentiator(family: Family) -> Callable[[Draw], jax.Array]:
-    """The family's compiled gradient, as `truth.gradient` defines it."""
-
-    def last(by: jax.Array, d: Draw) -> jax.Array:
-        return mrijax.solve(**problem(family, moved(d, by))).ys[-1, -1]
-
-    return jax.jit(lambda d: jax.grad(last)(jnp.zeros(len(DIRECTIONS)), d))
+def is_supported(case: Case) -> bool:
+    """The search also runs on releases that have only `solve`."""
+    needs = {"split": "solve", "whole": "integrate", "marked": "slow", "found": "slow"}
+    return hasattr(mrijax, needs[case.call])
 
 
-def states(family: Family, d: Draw) -> np.ndarray:
-    """y at the saves, or NaN if the solve says that it failed."""
-    solution = solver(family)(d)
-    ys = np.nan_to_num(np.asarray(solution.ys), nan=np.inf)
-    return ys if solution.success else np.full_like(ys, np.nan)
+def parameter_of(case: Case, index: int) -> np.ndarray:
+    """The draws take the family's parameters in turn. This is a unit vector along one of them."""
+    count = max(len(case.family.parameters), 1)
+    return np.eye(count)[index % count]
 
 
-def error(family: Family, d: Draw, ys: np.ndarray) -> float:
-    """The largest over the saves and the entries. It is NaN for a solve that failed."""
-    exact = truth.states(family, d)
-    return (np.abs(ys - exact) / (ATOL + RTOL * np.abs(exact)))[1:].max()
+def total(outcome: Outcome) -> float:
+    """The quantity that is differentiated. Its weights differ, so that no conserved sum hides."""
+    last = outcome.ys[-1]
+    return last @ (1 / np.arange(1.0, 1 + len(last)))
 
 
-def gradient_error(family: Family, d: Draw) -> float:
-    """The largest error of mrijax's gradient, or NaN where it gives none.
+def run(case: Case, draws: dict[int, tuple]) -> dict[int, Trial]:
+    """The trial of each draw, by its index. One program is compiled."""
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *draws.values())
+    parameters = np.array([parameter_of(case, index) for index in draws])
+    with jax.enable_x64(not case.float32):
+        program = jax.jit(jax.vmap(lambda numbers, along: _trial(case, numbers, along)))
+        trials = jax.device_get(program(batch, parameters))
+    return {
+        index: jax.tree.map(lambda leaf, row=row: leaf[row], trials)
+        for row, index in enumerate(draws)
+    }
 
-    Each direction is of unit size, so a derivative is held to the tolerance of the larger of itself
-    and the state. The state counts as at least a hundredth of its scale, since it may be zero.
+
+def _trial(case: Case, numbers: tuple, along: Array) -> Trial:
+    if case.mode is None:
+        return _solved(case, numbers)
+
+    def total_and_trial(by: np.ndarray) -> tuple[float, Trial]:
+        trial = _solved(case, case.family.moved(numbers, by))
+        return total(trial.outcome), trial
+
+    unmoved = jnp.zeros_like(along)
+    if case.mode == "forward":
+        _, derivative, trial = jax.jvp(total_and_trial, (unmoved,), (along,), has_aux=True)
+        return trial._replace(derivative=derivative)
+    gradient, trial = jax.grad(total_and_trial, has_aux=True)(unmoved)
+    return trial._replace(derivative=gradient @ along)
+
+
+def _solved(case: Case, numbers: tuple) -> Trial:
+    model = case.family.model(jnp, numbers, _wrapper(case.call))
+    options = {
+        "stops": model.stops,
+        "impulses": model.impulses,
+        "event": model.events or None,
+        "nonnegative": model.nonnegative,
+        **BOUNDS,
+    }
+
+    def f(t: Array, y: Array, args: tuple) -> np.ndarray:
+        return model.f_slow(t, y, args) + model.f_fast(t, y, args)
+
+    if case.call == "split":
+        solution = mrijax.solve(
+            model.f_slow, model.f_fast, model.y0, model.ts, model.args, **options
+        )
+    else:
+        solution = mrijax.integrate(f, model.y0, model.ts, model.args, **options)
+    is_after_end = (solution.ts > solution.t_final)[:, None]
+    ys = jnp.where(is_after_end, solution.y_final[None], solution.ys)
+    return Trial(Outcome(ys, solution.t_final), solution.success, solution.code, derivative=0.0)
+
+
+def _wrapper(call: str) -> Wrapper:
+    if call == "marked":
+        return mrijax.slow
+    return _through_network if call == "found" else unwrapped
+
+
+def _through_network(function: Field) -> Field:
+    """Make a function costly and keep its value, by a network that computes the identity.
+
+    Its layers have orthonormal rows, and relu(x) - relu(-x) is x.
     """
-    found, exact = np.asarray(differentiator(family)(d)), truth.gradient(family, d)
-    size = np.maximum(np.abs(exact), max(np.abs(truth.states(family, d)).max(), d.scale / 100))
-    return (np.abs(found - exact) / (ATOL + RTOL * size)).max()
+    rng = np.random.default_rng(0)
+    first, _ = np.linalg.qr(rng.normal(size=(_NETWORK_WIDTH, _NETWORK_WIDTH)))
+    middle, _ = np.linalg.qr(rng.normal(size=(_NETWORK_WIDTH, _NETWORK_WIDTH)))
+
+    def layer(x: Array, weights: np.ndarray) -> Array:
+        product = x @ weights
+        return jax.nn.relu(product) - jax.nn.relu(-product)
+
+    def costly(t: Array, y: Array, args: tuple) -> Array:
+        value = jnp.asarray(function(t, y, args))
+        entry = first[: value.size]
+        return layer(layer(value, entry), middle) @ (entry @ middle).T
+
+    return costly

@@ -53,6 +53,9 @@ from mrijax._slow.forcing import (
 _PREDICTOR, _CORRECTOR, _OBSERVED = range(3)
 # Where the two passes end closer than this many tolerances, g is not evaluated a second time.
 _NEGLIGIBLE_GAP = 0.01
+# A step that is much shorter than its neighbours crowds the past values, so a save that is nearer
+# than this share of a step is passed over.
+_NEAREST_SAVE = 0.25
 
 
 class AdamsMemory(NamedTuple):
@@ -146,7 +149,11 @@ class Adams(SlowMethod):
         memory = state.memory
         step = bounds.cautious_step(outlook, memory.blind)
         has_restarted = memory.nodes.known == 1
-        return StepPlan(jnp.where(has_restarted, jnp.minimum(step, memory.restart_step), step))
+        step = jnp.where(has_restarted, jnp.minimum(step, memory.restart_step), step)
+        # Members that share a vector wait for each other at every save inside a step. Ending steps
+        # on the saves avoids that, and adds few steps while the saves are the further apart.
+        pays = (outlook.save_spacing >= step) & (outlook.to_next_save > _NEAREST_SAVE * step)
+        return StepPlan(step, ends_on_save=pays & ~memory.blind)
 
     def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
         table, memory = state

@@ -20,6 +20,9 @@ from mrijax._jax.types import Count, Flag
 STEERING_ORDER = 4
 # The safety factor of the default controller, by which a growth is restated as an error.
 _SAFETY = 0.85
+# Steps are sized for this error. A rejection wastes two fast passes, and at a high order a low aim
+# costs little: at 0.2, one step in eight was rejected on the benchmark, and at 0.05 almost none.
+_AIM = 0.05
 # Shampine and Gordon's bound on growth, within which the past values stay well spread.
 _GROWTH = 2.0
 # While the order still rises with each step, the error falls so fast that steps may grow more.
@@ -63,8 +66,8 @@ def errors(gap: Array, sizes: Sizes, integrals: Array, order: Count) -> Array:
     shares = neighbours / read_row(integrals, order)
     # The small constant of a high order rests on a smooth g, whose differences fall from row to
     # row. Across a jump or a kink they do not, and the corrector is then hardly better than the
-    # predictor. The fourth power leaves a step alone whose differences halve.
-    roughness = 0.7 * jnp.minimum(_ratio(sizes.own, sizes.lower), 1) ** 4
+    # predictor. The sixth power leaves a step alone whose differences halve.
+    roughness = 0.7 * jnp.minimum(_ratio(sizes.own, sizes.lower), 1) ** 6
     shares *= jnp.maximum(roughness / shares[1], 1)
     ratios = jnp.stack([_ratio(size, sizes.own) for size in sizes])
     return gap * shares * ratios
@@ -80,7 +83,7 @@ def choose(
     order = choice.order
     passes = errors[1] <= 1
     orders = order + np.array([-1, 0, 1], np.int32)
-    growths = _SAFETY * jnp.maximum(errors, 1e-20) ** (-1 / (orders.astype(errors.dtype) + 1))
+    growths = jnp.maximum(errors / _AIM, 1e-20) ** (-1 / (orders.astype(errors.dtype) + 1))
     lowers = (order > 1) & (growths[0] > _MARGIN * growths[1])
     may_rise = passes & (order < highest) & ~lowers
     # At first there is no difference by which to judge the higher order, so it is taken on trust.

@@ -14,7 +14,8 @@ from mrijax._linear.newton import StageSolver
 from mrijax._methods.catalogue import butcher_table, coupling_table
 from mrijax._methods.tables import CouplingTable
 from mrijax._slow.equation import Equation
-from mrijax._slow.mri.fast_error import strategy
+from mrijax._slow.mri.fast_error import strategy_named
+from mrijax._slow.mri.fast_steps import AdaptiveStepping, SubCycling
 from mrijax._slow.mri.nested import Nested
 from mrijax._slow.mri.stepper import Stepper
 from mrijax._solve.arguments import method_of
@@ -105,7 +106,14 @@ def level(
         norm=assembly.norm,
         preconditioner=preconditioner,
     )
-    stepper = Stepper(tables, fast.method, newton, strategy(fast_error), embedding)
+    stepper = Stepper(
+        tables=tables,
+        fast=fast.method,
+        newton=newton,
+        stepping=SubCycling() if sub_cycles else AdaptiveStepping(),
+        fast_error=strategy_named(fast_error),
+        embedding=embedding,
+    )
     return Level(equation, stepper, slow_evaluation_cost(assembly, *present))
 
 

@@ -14,6 +14,7 @@ from mrijax._slow.adams.method import Adams
 from mrijax._slow.contract import SlowMethod
 from mrijax._slow.equation import Equation
 from mrijax._slow.fallback.method import Fallback
+from mrijax._slow.mri.checked import CheckedTables
 from mrijax._slow.mri.method import Tables
 from mrijax._slow.single_rate import SingleRate
 from mrijax._solve.arguments import ADAMS
@@ -122,8 +123,9 @@ def _for_a_sum(
         return split.equation, named
     if named == ADAMS or (named is None and _adams_is_cheaper(assembly, split)):
         return split.equation, _adams(assembly, split.stepper.fast, split.slow_cost)
-    method = Tables(split.stepper, split.slow_cost, steering.sub_cycles, steering.is_adaptive)
-    return split.equation, method
+    if steering.is_adaptive:
+        return split.equation, CheckedTables(split.stepper, split.slow_cost)
+    return split.equation, Tables(split.stepper)
 
 
 def _adams_is_cheaper(assembly: Assembly, split: Level) -> bool:

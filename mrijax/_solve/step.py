@@ -1,7 +1,7 @@
 """The public `step`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,13 +10,15 @@ from jax.typing import ArrayLike
 from mrijax._batching.member import call_per_member
 from mrijax._control.contract import check_numbers
 from mrijax._fast.arithmetic import Sum
-from mrijax._fast.contract import Interval
+from mrijax._fast.contract import Interval, Work
 from mrijax._jax.partition import thaw
 from mrijax._jax.programs import cached_jit
 from mrijax._jax.trees import count, varying
+from mrijax._jax.types import PyTree, Vector
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
-from mrijax._slow.mri.stages import TableTask
+from mrijax._slow.mri.stages import Estimates, TableTask
+from mrijax._slow.mri.step import take_step
 from mrijax._solve import arguments, checks
 from mrijax._solve.arguments import Arguments, Options
 from mrijax._solve.assembly import Assembly
@@ -24,7 +26,22 @@ from mrijax._solve.layout import Layout, precision_of
 from mrijax._solve.levels import level
 from mrijax._solve.terms import IMEX, Field
 
+# A larger M fails the step. It would take minutes, and the counts of a step are held in an int32.
 _MOST_SUB_CYCLES = 10**8
+
+
+class _StepStructure(NamedTuple):
+    """What a step is compiled for, besides the functions and the shapes."""
+
+    options: Options
+    fast_error: str
+    embedding: bool
+
+
+class _StepSizes(NamedTuple):
+    t: Array
+    H: Array
+    M: Array
 
 
 class StepResult(NamedTuple):
@@ -40,9 +57,9 @@ class StepResult(NamedTuple):
         fast_evals: Calls of `f_fast`.
     """
 
-    y: Any
-    y_embedded: Any
-    slow_error: Any
+    y: PyTree
+    y_embedded: PyTree
+    slow_error: Array | None
     fast_error: Array
     success: Array
     slow_evals: Array
@@ -52,17 +69,17 @@ class StepResult(NamedTuple):
 def step(
     f_slow: Field | IMEX,
     f_fast: Field,
-    y: Any,
+    y: PyTree,
     t: ArrayLike,
     H: ArrayLike,
     M: ArrayLike,
-    args: Any = None,
+    args: PyTree = None,
     *,
     rtol: ArrayLike | None = None,
-    atol: Any = None,
+    atol: PyTree = None,
     method: str | CouplingTable | None = None,
     fast_method: str | ButcherTable | None = None,
-    norm: str | Callable[[Any], Array] = "rms",
+    norm: str | Callable[[PyTree], Array] = "rms",
     fast_error: str = "LASA-mean",
     embedding: bool = True,
     newton: Newton | None = None,
@@ -88,48 +105,82 @@ def step(
     dtype = precision_of(y, "y")
     table = arguments.method_of(method, f_slow, needs_embedding=False)
     options = Options(table, arguments.fast_method_of(fast_method), dtype)
-    steering = {"rtol": rtol, "atol": atol, "newton": newton, "fast_newton": fast_newton}
-    given = arguments.of_a_step(f_slow, f_fast, y, args, dtype, norm=norm, **steering)
-    sizes = {name: checks.as_real(name, x, dtype) for name, x in {"t": t, "H": H, "M": M}.items()}
-    for name, value in sizes.items():
-        check_numbers(name, value, above=0 if name == "M" else -jnp.inf)
-    embedding = bool(embedding) and (table is None or table.embedded_order is not None)
-    return _step((options, fast_error, embedding), given, *sizes.values())
+    given = arguments.of_a_step(
+        f_slow,
+        f_fast,
+        y,
+        args,
+        dtype,
+        norm=norm,
+        rtol=rtol,
+        atol=atol,
+        newton=newton,
+        fast_newton=fast_newton,
+    )
+    sizes = _StepSizes(
+        t=checks.as_real("t", t, dtype),
+        H=checks.as_real("H", H, dtype),
+        M=checks.as_real("M", M, dtype),
+    )
+    check_numbers("t", sizes.t)
+    check_numbers("H", sizes.H)
+    check_numbers("M", sizes.M, above=0)
+    has_embedding = table is None or table.embedded_order is not None
+    structure = _StepStructure(options, fast_error, embedding=bool(embedding) and has_embedding)
+    return _step(structure, given, sizes)
 
 
 @cached_jit
-def _step(structure: tuple[Options, str, bool], *traced: Any) -> StepResult:
-    (options, fast_error, embedding), (frozen, t, H, M) = structure, varying(traced)
-    given: Arguments = thaw(frozen)
+def _step(structure: _StepStructure, frozen: Arguments, sizes: _StepSizes) -> StepResult:
+    given: Arguments = thaw(varying(frozen))
+    t, H, M = varying(sizes)
     layout = Layout.of(given.y0, t.dtype)
     y = layout.flatten(given.y0)
-    equation, stepper, _ = level(
-        Assembly(options, given, layout, y, None),
+    split = level(
+        Assembly(structure.options, given, layout, y, nonnegative=None),
         given.f_slow,
         given.f_fast,
-        options.table,
+        structure.options.table,
         sub_cycles=True,
-        fast_error=fast_error,
-        embedding=embedding,
+        fast_error=structure.fast_error,
+        embedding=structure.embedding,
     )
-    interval = Interval(t, H, jnp.minimum(t, t + H), jnp.maximum(t, t + H), stepper.overshoots)
-    M, sound = lax.stop_gradient(M), (M > 0) & (M <= _MOST_SUB_CYCLES)
+    interval = Interval(
+        start=t,
+        step=H,
+        lowest=jnp.minimum(t, t + H),
+        highest=jnp.maximum(t, t + H),
+        overshoots=split.stepper.overshoots,
+    )
 
-    def take() -> Any:
-        start = equation, interval, Sum.of(y), equation.slow_slopes(t, y), count(0)
-        task = TableTask(*start, M, jnp.ones_like(t), count(2 * _MOST_SUB_CYCLES), sound)
-        last = stepper.step(task, *stepper.init(equation, y, jnp.ones_like(t)))
-        values = last.stage.value, last.aside.value, last.slow_error, last.fast_error
-        return values, last.approved, last.work
+    def take() -> tuple[Vector, Vector, Estimates, Work]:
+        task = TableTask(
+            equation=split.equation,
+            interval=interval,
+            y=Sum.of(y),
+            slopes=split.equation.slow_slopes(t, y),
+            table=count(0),
+            ratio=lax.stop_gradient(M),
+            tolerance=jnp.ones_like(t),
+            # No leg is longer than the step, and each may end with a shortened sub-cycle.
+            budget=count(2 * _MOST_SUB_CYCLES),
+            active=(M > 0) & (M <= _MOST_SUB_CYCLES),
+        )
+        inner = split.stepper.init(split.equation, y, fast_step=jnp.ones_like(t))
+        stages = take_step(split.stepper, task, inner)
+        return stages.stage.value, stages.aside.value, stages.estimates, stages.work
 
-    values, success, work = call_per_member(take)
-    new, embedded, slow, fast = (jnp.where(success, value, jnp.nan) for value in values)
+    solution, embedded, estimates, work = call_per_member(take)
+
+    def unless_failed(value: Array) -> Array:
+        return jnp.where(estimates.approved, value, jnp.nan)
+
     return StepResult(
-        y=layout.unflatten(new),
-        y_embedded=layout.unflatten(embedded) if embedding else None,
-        slow_error=slow if embedding else None,
-        fast_error=fast,
-        success=success,
-        slow_evals=work.slow_evals + len(equation.slow_terms),
+        y=layout.unflatten(unless_failed(solution)),
+        y_embedded=layout.unflatten(unless_failed(embedded)) if structure.embedding else None,
+        slow_error=unless_failed(estimates.slow_error) if structure.embedding else None,
+        fast_error=unless_failed(estimates.fast_error),
+        success=estimates.approved,
+        slow_evals=work.slow_evals + len(split.equation.slow_terms),
         fast_evals=work.fast_evals,
     )

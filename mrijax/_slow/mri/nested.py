@@ -1,7 +1,7 @@
 """A multirate method as a fast solver: one more time scale."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,45 +9,56 @@ from jax.tree_util import Partial
 
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work
+from mrijax._fast.driver import SolveFast
 from mrijax._jax.trees import count
-from mrijax._slow.mri.end_check import checked_error
-from mrijax._slow.mri.stages import TableTask
+from mrijax._jax.types import ArrayTree, Flag, Term, Time, Vector
+from mrijax._slow.equation import Equation
+from mrijax._slow.mri.end_check import CheckedError, check_end
+from mrijax._slow.mri.stages import InnerSolvers, Stages, TableTask
+from mrijax._slow.mri.step import take_step
 from mrijax._slow.mri.stepper import Stepper
 
-_BUDGET = 100_000  # of attempts in one inner solve; beyond it, this level's step is cut
-_FIRST_SHARE, _LEAST_SHARE = 0.1, 1e-4
+# The attempts in one inner solve. A step whose solve needs more is cut as if it had missed the
+# tolerance by the factor below, which about halves it at order 4.
+_BUDGET = 100_000
+_ERROR_OVER_BUDGET = 30
+# The inner tolerance follows the rule of `HTol`: it starts as if a step held ten inner ones, and is
+# then scaled so that their errors sum to this level's tolerance. The bounds limit what one
+# misleading estimate can do, and what many can.
+_FIRST_SHARE = 0.1
+_MOST_CHANGE = 10
+_LEAST_SHARE = 1e-4
 
 
-def _forced(term: Any, start: Array, step: Array, forcing: Any, t: Array, y: Array) -> Array:
-    return term(t, y) + horner(forcing, (t - start) / step)
+class NestedMemory(NamedTuple):
+    """What a level keeps from one of its steps to the next."""
+
+    inner: InnerSolvers
+    share: Array  # of this level's tolerance, to which each inner step is held
 
 
 @dataclass(frozen=True)
 class Nested(FastSolver):
-    """A step is a slow step of the level below, whose slow term takes up the forcing.
-
-    Its memory is that level's fast control and Newton factors, and the share of this level's
-    tolerance that holds the inner errors of a step to that tolerance in sum.
-    """
+    """A step is a slow step of the level below, whose slow term takes up the forcing."""
 
     stepper: Stepper
     measures_error = True
 
     def __post_init__(self) -> None:
-        table = self.stepper.tables[0]
         object.__setattr__(self, "name", "Multirate")
-        object.__setattr__(self, "embedded_order", table.embedded_order)
+        object.__setattr__(self, "embedded_order", self.stepper.tables[0].embedded_order)
         object.__setattr__(self, "middle_levels", self.stepper.fast.middle_levels + 1)
 
     def with_capacity(self, capacity: int) -> FastSolver:
         return replace(self, stepper=self.stepper.with_capacity(capacity))
 
-    def for_replay(self, solve_fast: Any) -> FastSolver:
+    def for_replay(self, solve_fast: SolveFast) -> FastSolver:
         return replace(self, stepper=self.stepper.for_replay(solve_fast))
 
-    def init(self, term: FastTerm, x: Array) -> Any:
-        fast, factors = self.stepper.init(term.inner, x, jnp.full((), jnp.inf, x.dtype))
-        return fast, factors, jnp.full((), _FIRST_SHARE, x.dtype)
+    def init(self, term: FastTerm, x: Vector) -> NestedMemory:
+        assert isinstance(term.inner, Equation)
+        inner = self.stepper.init(term.inner, x, fast_step=jnp.full((), jnp.inf, x.dtype))
+        return NestedMemory(inner, share=jnp.full((), _FIRST_SHARE, x.dtype))
 
     def step(
         self,
@@ -55,42 +66,83 @@ class Nested(FastSolver):
         tau: Array,
         h: Array,
         x: Sum,
-        rate: Array | None,
-        memory: Any,
+        rate: Vector | None,
+        memory: ArrayTree,
         tolerance: Array,
-        wanted: Array,
+        wanted: Flag,
     ) -> Trial:
-        stepper, equation, outer = self.stepper, problem.term.inner, problem.interval
-        part = "implicit" if equation.explicit is None else "explicit"
-        forcing = outer.start + problem.start * outer.step, outer.step, problem.forcing
-        equation = equation._replace(**{part: Partial(_forced, getattr(equation, part), *forcing)})
+        assert isinstance(memory, NestedMemory)
+        stepper = self.stepper
+        equation = _forced_equation(problem)
+        outer = problem.interval
         # A step of no length would divide by zero in an implicit stage.
-        dt = jnp.maximum(h, jnp.finfo(h.dtype).eps ** 2) * outer.step
+        length = jnp.maximum(h, jnp.finfo(h.dtype).eps ** 2) * outer.step
         interval = replace(
-            outer, start=outer.start + tau * outer.step, step=dt, overshoots=stepper.overshoots
+            outer, start=outer.start + tau * outer.step, step=length, overshoots=stepper.overshoots
         )
-        fast, factors, share = memory
-        slopes = equation.slow_slopes(interval.time(0), x.value)
-        inner_tolerance = jnp.fmax(share * tolerance, equation.norm.rounding(x.value))
         task = TableTask(
-            *(equation, interval, x, slopes, count(0), None, inner_tolerance, count(_BUDGET)),
-            wanted,
-            approve=None if stepper.replays else lambda error, _: error <= tolerance,
+            equation=equation,
+            interval=interval,
+            y=x,
+            slopes=equation.slow_slopes(interval.time(0), x.value),
+            table=count(0),
+            ratio=None,
+            tolerance=jnp.fmax(memory.share * tolerance, equation.norm.rounding(x.value)),
+            budget=count(_BUDGET),
+            active=wanted,
+            approve=None if stepper.replays else lambda slow_error, _: slow_error <= tolerance,
         )
-        stages = stepper.step(task, fast, factors)
-        error = stages.slow_error if stepper.replays else checked_error(stepper, task, stages)
-        sound = stages.fault == 0
-        change = jnp.clip(tolerance / stages.fast_error, 0.1, 10)
-        share = jnp.where(sound, jnp.clip(share * change, _LEAST_SHARE, 1), share)
-        control = stages.fast._replace(h=jnp.where(sound, jnp.maximum(stages.fast.h, 0), fast.h))
-        inner = stages.work
-        work = Work(
-            fast_evals=inner.fast_evals,
-            jacobian_evals=inner.jacobian_evals,
-            middle_evals=(inner.slow_evals + len(slopes), *inner.middle_evals),
-        )
+        stages = take_step(stepper, task, memory.inner)
+        if stepper.replays:
+            checked = CheckedError(stages.estimates.slow_error)
+        else:
+            checked = check_end(stepper, task, stages)
+
         # A fault below is no reason for the deepest cut, unless it left nothing finite.
-        over_budget = stages.fault == Fault.FAST_BUDGET.value
-        error = jnp.where(sound, error, jnp.where(over_budget, 30 * tolerance, jnp.nan))
-        converged = stages.fault != Fault.NEWTON.value
-        return Trial(stages.stage, error, work, None, (control, stages.factors, share), converged)
+        fault = stages.estimates.fault
+        is_over_budget = fault == Fault.FAST_BUDGET.value
+        error_of_fault = jnp.where(is_over_budget, _ERROR_OVER_BUDGET * tolerance, jnp.nan)
+        below = stages.work.plus(checked.work)
+        work = Work(
+            fast_evals=below.fast_evals,
+            jacobian_evals=below.jacobian_evals,
+            middle_evals=(below.slow_evals + len(task.slopes), *below.middle_evals),
+        )
+        return Trial(
+            x=stages.stage,
+            error=jnp.where(fault == 0, checked.error, error_of_fault),
+            work=work,
+            memory=_next_memory(memory, stages, tolerance),
+            converged=fault != Fault.NEWTON.value,
+        )
+
+
+def _forced_equation(problem: ForcedProblem) -> Equation:
+    """The equation of the level below, with the forcing added to one part of its slow term."""
+    equation = problem.term.inner
+    assert isinstance(equation, Equation)
+    outer = problem.interval
+    origin = outer.start + problem.start * outer.step
+
+    def forced(term: Term | None) -> Term:
+        return Partial(_with_forcing, term, origin, outer.step, problem.forcing)
+
+    if equation.explicit is None:
+        return equation._replace(implicit=forced(equation.implicit))
+    return equation._replace(explicit=forced(equation.explicit))
+
+
+def _with_forcing(
+    term: Term, origin: Time, H: Time, forcing: tuple[Vector, ...], t: Time, y: Vector
+) -> Vector:
+    return term(t, y) + horner(forcing, (t - origin) / H)
+
+
+def _next_memory(memory: NestedMemory, stages: Stages, tolerance: Array) -> NestedMemory:
+    """A step with a fault says nothing of the inner tolerance, or of the size of inner steps."""
+    sound = stages.estimates.fault == 0
+    change = jnp.clip(tolerance / stages.estimates.fast_error, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    share = jnp.clip(memory.share * change, _LEAST_SHARE, 1)
+    fast_step = jnp.where(sound, jnp.maximum(stages.inner.fast.h, 0), memory.inner.fast.h)
+    inner = stages.inner._replace(fast=stages.inner.fast._replace(h=fast_step))
+    return NestedMemory(inner, share=jnp.where(sound, share, memory.share))

@@ -1,54 +1,78 @@
-"""What a slow step is given, and what it carries from leg to leg."""
+"""What a step of a table is given, and what it carries from leg to leg."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Interval, Work
 from mrijax._fast.driver import FastControl
+from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
+from mrijax._slow.contract import Observations, StepObserver
 from mrijax._slow.equation import Equation
 
 
 class TableTask(NamedTuple):
-    """A slow step to take."""
+    """A step to take. The fields that `SlowTask` also has mean the same."""
 
     equation: Equation
     interval: Interval
     y: Sum
-    slopes: tuple[Array, ...]  # each part of the slow term at y
-    table: Array  # an index into the stepper's
-    ratio: Array | None  # M, for fast sub-cycles
-    tolerance: Array  # of adaptive fast steps, as a share of the slow one
-    budget: Array  # of attempts in each fast solve
-    wanted: Array  # False for a member that only keeps its batch company
-    # If `approve(slow_error, fast_error)`, the slope at the end and the extension follow.
-    approve: Callable[[Array, Array], Array] | None = None
-    needs_end_slope: Any = True
-    end_time: Array | None = None  # at which to evaluate that
-    observer: Any = None
+    slopes: tuple[Vector, ...]  # each part of the slow term at y
+    table: Count  # an index into the stepper's tables
+    ratio: Array | None
+    tolerance: Array
+    budget: Count
+    active: Flag
+    # If this holds for the slow and the fast error, the step is closed: the slow term is evaluated
+    # at the solution, and the observer sees the extension. With None, the step is never closed.
+    approve: Callable[[Array, Array], Flag] | None = None
+    needs_end_slope: Flag | bool = True
+    end_time: Time | None = None
+    observer: StepObserver | None = None
+
+
+class InnerSolvers(NamedTuple):
+    """What the solvers within a step keep for the next. It bears on their cost alone."""
+
+    fast: FastControl
+    factors: ArrayTree  # of Newton's matrix for the implicit part
+
+
+class Estimates(NamedTuple):
+    """How a step has gone so far. Errors are in units of the tolerance."""
+
+    slow_error: Array
+    fast_error: Array
+    fault: Count
+    approved: Flag
 
 
 class Stages(NamedTuple):
-    """A slow step after some of its legs."""
+    """A step after some of its legs."""
 
     stage: Sum  # the last one reached, and in the end the solution
-    rate: Array | None  # f_fast there, if the fast method carries it
-    aside: Sum  # the embedded solution; after the extension, where that ended
-    slopes: Any  # a row for each column of the legs, then the end's, then a spare one
-    fast: FastControl
-    factors: Any  # of the implicit part
-    approved: Array
-    slow_error: Array
-    fast_error: Array
-    load: Array  # the most steps that a fast solve took
-    fault: Array
+    rate: Vector | None  # f_fast there, if the fast method carries it
+    aside: Sum  # the embedded solution; after the extension, the state at which that ended
+    # A row for each column of the legs, and last a spare one for the legs that evaluate nothing.
+    slopes: Array
+    inner: InnerSolvers
+    estimates: Estimates
+    most_fast_steps: Count  # in any one fast solve
     work: Work
-    saved: Array | None
-    search: Any
-    rows: Any
+    observations: Observations
 
-    def end_slopes(self, parts: int) -> tuple[Array, ...]:
-        """Each part of the slow term at the solution, if it was evaluated."""
-        return tuple(self.slopes[-1 - parts : -1])
+    @property
+    def columns(self) -> list[Vector]:
+        """The slopes that the weights of a leg or a rule apply to."""
+        return list(self.slopes[:-1])
+
+    @property
+    def spare_row(self) -> int:
+        """The index of the row of `slopes` that nothing reads."""
+        return len(self.slopes) - 1
+
+    def end_slopes(self, parts: int) -> tuple[Vector, ...]:
+        """Each part of the slow term at the solution, if the step was closed."""
+        return tuple(self.slopes[self.spare_row - parts : self.spare_row])

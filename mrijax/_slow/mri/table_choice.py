@@ -2,63 +2,81 @@
 
 Which is the cheaper depends on the problem: ERK45a, for one, loses order where a stiff fast term is
 strongly coupled to the slow one. So once the error sets the steps, the other table takes one step
-now and then, and stays if it would cover more time for its cost. Trials grow rarer as they go.
+now and then, and stays if it would cover more time for its cost. Trials grow rarer as they fail.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from mrijax._jax.trees import count
-from mrijax._methods.legs import EXPLICIT, list_columns
-from mrijax._methods.tables import CouplingTable
+from mrijax._jax.types import Count, Flag
 
-_FIRST_WAIT, _ROUNDEST, _LONGEST_WAIT = 4, 16, 64  # steps; all are powers of 2
+_FIRST_WAIT = 4
+_ROUNDEST = 16
+_LONGEST_WAIT = 64
+_BACK_OFF = 4
 _MARGIN = 1.15  # An estimate is noisy, so a newcomer must win by this.
 _SETTLED = 0.02  # Below this error a step was held by something else, and tells little.
+_BOTH_TABLES = 0b11
 
 
 class TableChoice(NamedTuple):
     """The table at work, and how it has done."""
 
-    table: Array
-    used: Array  # a bit for each table that has had a turn
-    on_trial: Array
-    pace: Array  # time per cost over the incumbent's last steps; zero if unknown
-    wait: Array  # between trials
-    countdown: Array
+    table: Count
+    used: Count  # a bit for each table that has been more than tried
+    on_trial: Flag
+    efficiency: Array  # of the table in office, over its last steps; zero if unknown
+    wait: Count  # the steps from one trial to the next
+    countdown: Count  # the steps of that wait that are left
 
     @staticmethod
-    def first(dtype: jnp.dtype) -> "TableChoice":
+    def first(dtype: DTypeLike) -> "TableChoice":
         """Start with the first table."""
-        wait = count(_FIRST_WAIT)
-        return TableChoice(count(0), count(1), jnp.array(False), jnp.zeros((), dtype), wait, wait)
+        return TableChoice(
+            table=count(0),
+            used=count(1),
+            on_trial=jnp.array(False),
+            efficiency=jnp.zeros((), dtype),
+            wait=count(_FIRST_WAIT),
+            countdown=count(_FIRST_WAIT),
+        )
 
 
-def evaluations(table: CouplingTable) -> int:
-    """Of the slow term, in a step of an explicit table."""
-    return len(list_columns(table, (EXPLICIT,)))
+class TableReport(NamedTuple):
+    """How an attempt went."""
+
+    efficiency: Array  # the time that the table would cover for a unit of cost
+    error: Array
+    accepted: Flag
+    sound: Flag  # It had no fault, so its error means something even if it was rejected.
 
 
-def review(
-    choice: TableChoice, attempts: Array, pace: Array, error: Array, accepted: Array, sound: Array
-) -> tuple[TableChoice, Array]:
-    """The choice after an attempt, and whether to forget that, as it was a failed trial."""
-    wins = choice.on_trial & sound & (pace > _MARGIN * choice.pace)
+def choose(choice: TableChoice, report: TableReport, attempts: Count) -> tuple[TableChoice, Flag]:
+    """The choice after an attempt, and whether that attempt was a trial that failed."""
+    wins = choice.on_trial & report.sound & (report.efficiency > _MARGIN * choice.efficiency)
     fails = choice.on_trial & ~wins
-    informs = ~choice.on_trial & accepted & (error > _SETTLED)
-    mean = jnp.where(choice.pace > 0, jnp.sqrt(choice.pace) * jnp.sqrt(pace), pace)
-    countdown = choice.countdown - count(informs)
+    is_telling = ~choice.on_trial & report.accepted & (report.error > _SETTLED)
+    # The geometric mean gives the newest step half of the weight.
+    mean = jnp.sqrt(choice.efficiency) * jnp.sqrt(report.efficiency)
+    mean = jnp.where(choice.efficiency > 0, mean, report.efficiency)
+    efficiency = jnp.where(is_telling, mean, choice.efficiency)
+
+    countdown = choice.countdown - count(is_telling)
     # Trials fall on round counts, so that members in step with each other have theirs together.
+    # Waiting for such a count takes half of the wait on average, so it starts halfway.
     is_round = (attempts & (jnp.minimum(choice.wait, _ROUNDEST) - 1)) == 0
-    tries = informs & (2 * countdown <= choice.wait) & is_round
-    wait = jnp.where(fails, jnp.minimum(4 * choice.wait, _LONGEST_WAIT), choice.wait)
-    return TableChoice(
+    tries = is_telling & (2 * countdown <= choice.wait) & is_round
+    wait = jnp.where(fails, jnp.minimum(_BACK_OFF * choice.wait, _LONGEST_WAIT), choice.wait)
+    new = TableChoice(
         table=jnp.where(tries | fails, 1 - choice.table, choice.table),
-        used=jnp.where(wins, 3, choice.used),
+        used=jnp.where(wins, _BOTH_TABLES, choice.used),
         on_trial=tries,
-        pace=jnp.where(wins, 0, jnp.where(informs, mean, choice.pace)),
+        efficiency=jnp.where(wins, 0, efficiency),
         wait=wait,
         countdown=jnp.where(choice.on_trial, wait, countdown),
-    ), fails
+    )
+    return new, fails

@@ -9,7 +9,8 @@ from jax.ad_checkpoint import checkpoint_name
 
 from experiments import structured, workloads
 from mrijax._ir.cost import cost
-from mrijax._jax.hoisting import equations, hoist
+from mrijax._jax.hoisting import hoist
+from mrijax._jax.rewriting import equations
 from mrijax._structure.analysis import analyse
 from mrijax._structure.selection import Selection, restrict
 

@@ -4,21 +4,26 @@ The solver reads past the end of a buffer and divides by zero on purpose, and di
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar, Unpack
 
 import jax
-from jax._src import checkify
+from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
 from mrijax._batching import layouts
-from mrijax._batching.lowering import Axis, alone
+from mrijax._batching.lowering import alone
+from mrijax._batching.parameters import MemberParams
+from mrijax._jax.releases import is_checked, register_check
 from mrijax._jax.rewriting import rewrite
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 _SCOPE = "mrijax_user_function"
 
 
-def checkable(function: Callable[..., Any]) -> Callable[..., Any]:
+def checkable(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """The function, with its operations marked as the user's."""
     return jax.named_scope(_SCOPE)(function)
 
@@ -28,37 +33,34 @@ def _is_the_users(equation: JaxprEqn) -> bool:
 
 
 def _hidden(equation: JaxprEqn) -> JaxprEqn:
-    if equation.primitive not in checkify.error_checks or any(jaxprs_in_params(equation.params)):
+    if not is_checked(equation.primitive) or any(jaxprs_in_params(equation.params)):
         return equation
-    return equation.replace(primitive=_unchecked, params={"equation": _Operation(equation)})
+    return equation.replace(primitive=_unchecked, params={"equation": _HiddenEquation(equation)})
 
 
-class _Operation:
+class _HiddenEquation:
     """An equation as a parameter, which must be hashable."""
 
     def __init__(self, equation: JaxprEqn) -> None:
-        self.primitive, self.parameters = equation.primitive, equation.params
+        self.primitive = equation.primitive
+        self.params = equation.params
 
-    def __call__(self, *operands: Any) -> list[Any]:
-        return jax.tree.leaves(self.primitive.bind(*operands, **self.parameters))
+    def __call__(self, *operands: Array) -> list[Array]:
+        return jax.tree.leaves(self.primitive.bind(*operands, **self.params))
 
 
-def _check_member(
-    *given: Any, program: ClosedJaxpr, loop: layouts.Loop | None, axes: tuple[Axis, ...], **_: Any
-) -> Any:
-    # Newer releases of JAX pass a context before the error.
-    first = len(given) - len(program.in_avals)
-    (*context, error, enabled), arguments = given[:first], given[first:]
-    run = alone(program.replace(jaxpr=rewrite(program.jaxpr, _hidden, _is_the_users)), loop)
-    for axis in axes:  # `checkify` cannot follow members in lockstep.
+def _as_checked(*arguments: Array, **params: Unpack[MemberParams]) -> ClosedJaxpr:
+    program = params["program"]
+    hidden = program.replace(jaxpr=rewrite(program.jaxpr, _hidden, _is_the_users))
+    run = alone(hidden, params["loop"])
+    for axis in params["axes"]:  # `checkify` cannot follow members in lockstep.
         run = layouts.one_by_one(run, axis.batched)
-    check: Any = checkify.checkify_jaxpr
-    return check(*context, jax.make_jaxpr(run)(*arguments), enabled, error, *arguments)
+    return jax.make_jaxpr(run)(*arguments)
 
 
 def register(member: Primitive) -> None:
     """Say how the member primitive is checked."""
-    checkify.error_checks[member] = _check_member
+    register_check(member, _as_checked)
 
 
 _unchecked = Primitive("mrijax_unchecked")

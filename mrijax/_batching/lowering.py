@@ -10,45 +10,47 @@ the same call always gives the same bits:
   the program then make the same choice for themselves.
 """
 
-from collections.abc import Container, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Container, Sequence
 from functools import partial
+from math import prod
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Unpack
 
+import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 from mrijax._batching import layouts
-from mrijax._batching.hint import fits_one_kernel, lower_as_one_kernel
-from mrijax._batching.layouts import Kernel, Lockstep, Loop, Program
+from mrijax._batching.hint import attach_hint, fits_one_kernel
+from mrijax._batching.layouts import FlatFunction, Kernel, Lockstep, MemberLoop
+from mrijax._batching.parameters import MemberParams
 from mrijax._batching.unrolling import straighten
-from mrijax._jax.hoisting import equations
 from mrijax._jax.plain import is_plain_xla, plain_xla
+from mrijax._jax.rewriting import equations
+from mrijax._jax.shortcuts import shortcut
 from mrijax._kernel.choice import LARGE_MATRIX, suits_a_kernel
 from mrijax._kernel.targets import cpu, cuda
 from mrijax._kernel.unsupported import Unsupported
 
+# A group must be large enough to share each pass over a matrix, and its members all wait for the
+# slowest. This is a round figure between the two.
 GROUP_SIZE = 64
+_HINTING = "asking XLA to compile a loop as a whole"
 
 
-class Axis(NamedTuple):
-    """One `vmap` around the program."""
-
-    size: int
-    batched: tuple[bool, ...]
-    lockstep: Lockstep | None
-
-
-def alone(program: ClosedJaxpr, loop: Loop | None) -> Program:
+def alone(program: ClosedJaxpr, loop: MemberLoop | None) -> FlatFunction:
+    """The program, or its loop, for one member."""
     body = jaxpr_as_fun(program)
     return body if loop is None else layouts.run_loop(body, loop)
 
 
-def _together(
-    program: ClosedJaxpr, loop: Loop | None, axis: Axis, name: Any, on_cpu: bool = True
-) -> Program:
+def _together(params: MemberParams, name: Lockstep | None, on_cpu: bool) -> FlatFunction:
+    """The program, or its loop, for all members of the innermost axis at once."""
+    program = params["program"]
+    loop = params["loop"]
+    axis = params["axes"][0]
     if loop is None:
         return layouts.together(jaxpr_as_fun(program), axis.batched, name)
     steps = 1
@@ -56,62 +58,83 @@ def _together(
         largest = max(x.size for x in program.out_avals[: loop.states])
         if axis.size * largest <= layouts.DEVICE_ENTRIES:
             program, steps = straighten(program)
-    return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name, steps)
+    return layouts.loop_together(jaxpr_as_fun(program), loop, axis.batched, name=name, steps=steps)
 
 
 def shares_a_matrix(program: Jaxpr, sizes: Container[int] | None = None) -> bool:
     """Whether the program multiplies by a large matrix, of one of these sizes if any are given."""
     products = (one for one in equations(program) if one.primitive.name == "dot_general")
-    operands: list[Any] = [operand.aval for product in products for operand in product.invars]
-    return any(x.size >= LARGE_MATRIX and (sizes is None or x.size in sizes) for x in operands)
+    found = {prod(getattr(x.aval, "shape", ())) for product in products for x in product.invars}
+    return any(size >= LARGE_MATRIX and (sizes is None or size in sizes) for size in found)
 
 
-def _runs_in_groups(program: ClosedJaxpr, axis: Axis) -> bool:
+def runs_in_groups(params: MemberParams) -> bool:
+    """Whether XLA on a CPU takes the members of the innermost axis in groups, unasked."""
+    if not params["axes"] or params["axes"][0].lockstep:
+        return False
+    program = params["program"]
+    loop = params["loop"]
+    axis = params["axes"][0]
+    if loop is not None and loop.large_buffers:
+        return True
     shared = {a.size for a, own in zip(program.in_avals, axis.batched, strict=True) if not own}
     return isinstance(axis.size, int) and shares_a_matrix(program.jaxpr, shared)
 
 
-def _lay_out(
-    program: ClosedJaxpr, loop: Loop | None, axes: tuple[Axis, ...], on_cpu: bool, **_: Any
-) -> tuple[Program, bool]:
+def _lay_out(params: MemberParams, on_cpu: bool) -> tuple[FlatFunction, bool]:
     """The program for all members, and whether any of its operations serves several at once."""
-    run, vectorised = alone(program, loop), False
-    for depth, axis in enumerate(axes):
+    run = alone(params["program"], params["loop"])
+    vectorised = False
+    for depth, axis in enumerate(params["axes"]):
         if axis.lockstep or not on_cpu:
-            name, vectorised = axis.lockstep or Lockstep(), True
+            name = axis.lockstep or Lockstep()
+            vectorised = True
             if depth == 0:
-                run = _together(program, loop, axis, name, on_cpu)
+                run = _together(params, name, on_cpu)
             else:
                 run = layouts.together(run, axis.batched, name)
-        elif depth == 0 and (_runs_in_groups(program, axis) or (loop and loop.large_buffers)):
+        elif depth == 0 and runs_in_groups(params):
             vectorised = True
-            run = layouts.in_groups(_together(program, loop, axis, None), axis.batched, GROUP_SIZE)
+            run = layouts.in_groups(_together(params, None, on_cpu), axis.batched, GROUP_SIZE)
         else:
             run = layouts.one_by_one(run, axis.batched)
     return run, vectorised
 
 
-def _run_anywhere(*arguments: Array, **parameters: Any) -> Sequence[Array]:
-    return _lay_out(**parameters, on_cpu=False)[0](*arguments)
+def _run_anywhere(*arguments: Array, **params: Unpack[MemberParams]) -> Sequence[Array]:
+    run, _ = _lay_out(params, on_cpu=False)
+    return run(*arguments)
 
 
-def _may_be_a_kernel(context: Any, axes: tuple[Axis, ...]) -> bool:
-    """An exported program has to run in another process, where the kernel would be missing."""
-    exported = context.module_context.lowering_parameters.for_export
-    return not exported and all(axis.size for axis in axes)
+def asks_for_a_kernel(params: MemberParams) -> bool:
+    """Whether `schedule="kernel"` was given."""
+    return any(isinstance(axis.lockstep, Kernel) for axis in params["axes"])
+
+
+def _is_exported(context: mlir.LoweringRuleContext) -> bool:
+    return context.module_context.lowering_parameters.for_export
+
+
+def _is_empty(params: MemberParams) -> bool:
+    return any(isinstance(axis.size, int) and not axis.size for axis in params["axes"])
 
 
 def _lower(
-    target: ModuleType | None, otherwise: Any, context: Any, *arguments: Any, **p: Any
-) -> Any:
+    target: ModuleType | None,
+    otherwise: Callable[..., Sequence[ir.Value]],
+    context: mlir.LoweringRuleContext,
+    *arguments: ir.Value,
+    **params: Unpack[MemberParams],
+) -> Sequence[ir.Value]:
     """The kernel if it was asked for by name, and then with no way back."""
-    asked = any(isinstance(axis.lockstep, Kernel) for axis in p["axes"])
-    if not asked or not _may_be_a_kernel(context, p["axes"]):
-        return otherwise(context, *arguments, **p)
+    if not asks_for_a_kernel(params) or _is_empty(params):
+        return otherwise(context, *arguments, **params)
     try:
+        if _is_exported(context):
+            raise Unsupported("a program that is exported, since it lives in this process alone")
         if target is None:
             raise Unsupported("a device other than a CPU or an NVIDIA GPU")
-        return target.lower(context, arguments, p["program"], p["loop"], p["axes"])
+        return target.lower(context, arguments, params["program"], params["loop"], params["axes"])
     except Unsupported as cause:
         raise ValueError(
             f'`schedule` is "kernel", but a kernel does not take {cause}. '
@@ -119,19 +142,37 @@ def _lower(
         ) from None
 
 
-def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
-    program, loop, axes = (parameters[key] for key in ("program", "loop", "axes"))
-    free = _may_be_a_kernel(context, axes) and not any(axis.lockstep for axis in axes)
-    free &= not (parameters["plain"] or is_plain_xla() or (loop and loop.large_buffers))
-    if free and suits_a_kernel(program.jaxpr, repeated=loop is not None):
-        # Not `Unsupported` alone: a form of an operation that is new to us must not fail a solve.
-        with suppress(Exception):
-            return cpu.lower(context, arguments, program, loop, axes)
-    run, vectorised = _lay_out(**parameters, on_cpu=True)
-    if vectorised or not fits_one_kernel(parameters["program"]):
+def is_left_to_xla(params: MemberParams) -> bool:
+    """Whether a schedule, or the size of its buffers, keeps the program from being a kernel."""
+    loop = params["loop"]
+    is_scheduled = params["plain"] or is_plain_xla() or any(a.lockstep for a in params["axes"])
+    return is_scheduled or (loop is not None and loop.large_buffers)
+
+
+def _lower_for_cpu(
+    context: mlir.LoweringRuleContext, *arguments: ir.Value, **params: Unpack[MemberParams]
+) -> Sequence[ir.Value]:
+    program = params["program"]
+    loop = params["loop"]
+    if not (_is_exported(context) or _is_empty(params) or is_left_to_xla(params)):
+        with shortcut("building a kernel", Unsupported):
+            if suits_a_kernel(program.jaxpr, repeated=loop is not None):
+                return cpu.lower(context, arguments, program, loop, params["axes"])
+    run, vectorised = _lay_out(params, on_cpu=True)
+    if vectorised or not takes_the_hint(program):
         return mlir.lower_fun(run)(context, *arguments)
     with plain_xla(True):  # What XLA compiles as a whole cannot call out to a kernel.
-        return lower_as_one_kernel(context, run, *arguments)
+        results = mlir.lower_fun(jax.jit(run))(context, *arguments)
+    with shortcut(_HINTING):
+        return attach_hint(context.module_context, arguments, results)
+    return results
+
+
+def takes_the_hint(program: ClosedJaxpr) -> bool:
+    """Whether XLA will be asked to compile the program as a whole."""
+    with shortcut(_HINTING):
+        return fits_one_kernel(program)
+    return False
 
 
 def register(member: Primitive) -> None:

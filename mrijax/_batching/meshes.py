@@ -3,74 +3,82 @@
 Left to itself, XLA would gather the whole batch on every device to run a loop over it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 
 import jax
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive, mapped_aval, unmapped_aval
+from jax.extend.mlir import ir
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from mrijax._batching.lowering import Axis
-
-MeshAxes = tuple[Any, ...]
+from mrijax._batching.parameters import Axis, MeshAxes
 
 
-def mesh_of(types: Iterable[Any]) -> AbstractMesh:
+def mesh_of(types: Iterable[ShapedArray]) -> AbstractMesh:
     """The mesh that is set, or else the one that these types name. It may be empty."""
     current = jax.sharding.get_abstract_mesh()
     meshes = (current, *(one.sharding.mesh for one in types))
     return next((mesh for mesh in meshes if not mesh.empty), current)
 
 
-def member_type(batched: Array) -> Any:
+def member_type(batched: Array) -> ShapedArray:
     """The type of one member's part of the array."""
     whole = jax.typeof(batched)
     return mapped_aval(whole.shape[0], 0, whole)
 
 
-def on_mesh(aval: Any, mesh: AbstractMesh) -> Any:
+def on_mesh(aval: ShapedArray, mesh: AbstractMesh) -> ShapedArray:
     """The type of a result. As with JAX's own operations, it names its arguments' explicit mesh."""
     if mesh.explicit_axes and aval.sharding.mesh.empty:
         return aval.update(sharding=NamedSharding(mesh, PartitionSpec()))
     return aval
 
 
-def batch_type(member: Any, size: int, names: MeshAxes | None, mesh: AbstractMesh) -> Any:
+def batch_type(
+    member: ShapedArray, size: int, names: MeshAxes | None, mesh: AbstractMesh
+) -> ShapedArray:
     """The type of a batch, sharded over these explicit axes of the mesh."""
     return unmapped_aval(size, 0, on_mesh(member, mesh), names or None)
 
 
 def _choose_axes(
-    mesh: AbstractMesh, axes: Sequence[Axis], explicit: Sequence[MeshAxes], taken: Any
+    mesh: AbstractMesh,
+    axes: Sequence[Axis],
+    explicit: Sequence[MeshAxes],
+    taken: Container[Hashable],
 ) -> list[MeshAxes]:
-    """The mesh axes for each batch axis. Types do not tell how automatic ones are used, so they
-    go to the outermost batch axis that they divide."""
+    """The mesh axes for each batch axis.
+
+    Types do not tell how automatic ones are used, so they go to the outermost batch axis that they
+    divide.
+    """
     free = [name for name in mesh.auto_axes if name not in taken and mesh.shape[name] > 1]
     chosen = []
     for axis, names in reversed(list(zip(axes, explicit, strict=True))):
         left = 0 if names or not isinstance(axis.size, int) else axis.size
         for name in list(free):
             if left and left % mesh.shape[name] == 0:
-                names, left = (*names, name), left // mesh.shape[name]
+                names = (*names, name)
+                left //= mesh.shape[name]
                 free.remove(name)
         chosen.append(names)
     return chosen[::-1]
 
 
-def _local_type(whole: Any, spec: PartitionSpec, mesh: AbstractMesh) -> Any:
+def _local_type(whole: ShapedArray, spec: PartitionSpec, mesh: AbstractMesh) -> ShapedArray:
     shape = NamedSharding(mesh, spec).shard_shape(whole.shape)
     return whole.update(shape=shape, sharding=whole.sharding.update(spec=PartitionSpec()))
 
 
 def lower_on_mesh(
     run: Callable[..., Sequence[Array]],
-    context: Any,
-    *arguments: Any,
+    context: mlir.LoweringRuleContext,
+    *arguments: ir.Value,
     axes: tuple[Axis, ...],
     explicit: tuple[MeshAxes, ...],
-) -> Any:
+) -> Sequence[ir.Value]:
     """Lower `run(axes, *arguments)` with each device's share of the batch axes."""
     mesh = mesh_of(context.avals_in)
     taken = getattr(context.module_context.axis_context, "manual_axes", ())
@@ -95,7 +103,9 @@ def lower_on_mesh(
 
     def on_devices(*whole: Array) -> Sequence[Array]:
         if mesh.explicit_axes:
-            whole = tuple(map(lambda x, spec: _resharded(x, spec, mesh), whole, in_specs))
+            whole = tuple(
+                _resharded(x, spec, mesh) for x, spec in zip(whole, in_specs, strict=True)
+            )
         return jax.shard_map(
             lambda *own: _as_traced.bind(*own, **parameters),
             mesh=mesh,
@@ -114,8 +124,13 @@ def _resharded(x: Array, spec: PartitionSpec, mesh: AbstractMesh) -> Array:
 
 
 def _lower_as_traced(
-    context: Any, *values: Any, function: Any, mesh: AbstractMesh, arguments: Any, results: Any
-) -> Any:
+    context: mlir.LoweringRuleContext,
+    *values: ir.Value,
+    function: Callable[..., Sequence[Array]],
+    mesh: AbstractMesh,
+    arguments: tuple[ShapedArray, ...],
+    results: tuple[ShapedArray, ...],
+) -> Sequence[ir.Value]:
     with jax.sharding.use_abstract_mesh(mesh):
         as_traced = context.replace(avals_in=arguments, avals_out=results)
         return mlir.lower_fun(function)(as_traced, *values)

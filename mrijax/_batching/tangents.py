@@ -1,30 +1,17 @@
 """The forward derivative of a member's program, as another such program."""
 
 from collections.abc import Sequence
-from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
-from jax._src.interpreters.ad import jvp_jaxpr  # JAX 0.10 exports neither of these.
-from jax._src.interpreters.batching import batch_jaxpr
+from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from mrijax._batching.layouts import Loop
+from mrijax._batching.layouts import MemberLoop
+from mrijax._batching.parameters import Orders
+from mrijax._jax.releases import AxisData, batch_program, jvp_program
 
-
-class Orders(NamedTuple):
-    """Which forward derivatives each argument and result is a tangent of, as a bit for each.
-
-    A result depends only on the arguments whose bits are all among its own.
-    """
-
-    arguments: tuple[int, ...]
-    results: tuple[int, ...]
-
-    def reached(self, chosen: Sequence[bool]) -> list[bool]:
-        """Which results may depend on the chosen arguments."""
-        sources = set(compress(self.arguments, chosen))
-        return [any(source & bits == source for source in sources) for bits in self.results]
+Atom = TypeVar("Atom")
 
 
 class Slot(NamedTuple):
@@ -34,27 +21,27 @@ class Slot(NamedTuple):
     is_tangent: bool
 
 
-class Derivative(NamedTuple):
+class ForwardProgram(NamedTuple):
     """A program that computes values and tangents, and where each of them is."""
 
     program: ClosedJaxpr
-    loop: Loop | None
+    loop: MemberLoop | None
     orders: Orders
     arguments: list[Slot]
     results: list[Slot]
 
 
 def differentiate(
-    program: ClosedJaxpr, loop: Loop | None, orders: Orders, moving: list[bool]
-) -> Derivative:
+    program: ClosedJaxpr, loop: MemberLoop | None, orders: Orders, moving: list[bool]
+) -> ForwardProgram:
     """The derivative in the moving arguments. Results that they do not reach get no tangent.
 
     That of a loop is a loop, with tangents beside its constants, its state and its buffers.
     """
     while True:
         carried = moving[loop.constants :] if loop else [False] * len(program.out_avals)
-        both, reached = jvp_jaxpr(program, moving, carried)
-        if loop is None or list(reached) == carried:
+        both, reached = jvp_program(program, moving, carried)
+        if loop is None or reached == carried:
             break
         moving = [*moving[: loop.constants], *reached]
 
@@ -67,22 +54,28 @@ def differentiate(
         constants, up_to_buffers = (start + sum(moving[:start]) for start in starts)
         loop = loop._replace(constants=constants, states=up_to_buffers - constants)
     bit = 1 << max(orders.arguments).bit_length()
-    bits = (
-        tuple(old[slot.position] | bit * slot.is_tangent for slot in slots)
-        for old, slots in zip(orders, (arguments, results), strict=True)
+
+    def bits(old: tuple[int, ...], slots: list[Slot]) -> tuple[int, ...]:
+        return tuple(old[slot.position] | (bit if slot.is_tangent else 0) for slot in slots)
+
+    return ForwardProgram(
+        program=ClosedJaxpr(jaxpr, both.consts),
+        loop=loop,
+        orders=Orders(bits(orders.arguments, arguments), bits(orders.results, results)),
+        arguments=arguments,
+        results=results,
     )
-    return Derivative(ClosedJaxpr(jaxpr, both.consts), loop, Orders(*bits), arguments, results)
 
 
 def with_columns(
-    program: ClosedJaxpr, axis_data: Any, batched: Sequence[bool], reached: Sequence[bool]
+    program: ClosedJaxpr, axis_data: AxisData, batched: Sequence[bool], reached: Sequence[bool]
 ) -> ClosedJaxpr:
     """The program for several tangents at once, along a first axis of the flagged values."""
-    vectorised, found = batch_jaxpr(program, axis_data, tuple(batched), tuple(reached))
-    if list(found) == list(reached):
+    vectorised, found = batch_program(program, axis_data, batched, reached)
+    if found == list(reached):
         return vectorised
 
-    def trimmed(*arguments: Any) -> list[Any]:
+    def trimmed(*arguments: Array) -> list[Array]:
         # Some batching rules give every result the axis, and the columns are then all alike.
         results = zip(jaxpr_as_fun(vectorised)(*arguments), found, reached, strict=True)
         return [x[0] if has_axis and not needs_it else x for x, has_axis, needs_it in results]
@@ -90,7 +83,9 @@ def with_columns(
     return jax.make_jaxpr(trimmed)(*vectorised.in_avals)
 
 
-def _grouped(moving: Sequence[bool], atoms: Sequence, starts: tuple[int, ...]) -> tuple[list, list]:
+def _grouped(
+    moving: Sequence[bool], atoms: Sequence[Atom], starts: tuple[int, ...]
+) -> tuple[list[Slot], list[Atom]]:
     """From all values and then all tangents, to the same order within each group."""
     positions = range(len(moving))
     slots = [Slot(i, False) for i in positions] + [Slot(i, True) for i in positions if moving[i]]

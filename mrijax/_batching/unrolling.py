@@ -6,11 +6,13 @@ while loop also waits for the device to say whether it goes on.
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
-from mrijax._jax.hoisting import equations
-from mrijax._jax.rewriting import rewrite
+from mrijax._ir.program import is_open_loop
+from mrijax._jax.rewriting import equations, rewrite
 
-_MOST_STEPS = 4  # in one turn. Those past the end of a loop are masked, but still take their time.
-_MOST_EQUATIONS = 5000  # in one turn, which bounds the time to compile
+# The most steps in one turn. Those past the end of a loop are masked, but still take their time.
+_MOST_STEPS = 4
+# The most equations in one turn, which bounds the time to compile. Neither was timed on a GPU.
+_MOST_EQUATIONS = 5000
 
 
 def _length(jaxpr: Jaxpr) -> int:
@@ -22,8 +24,8 @@ def _length(jaxpr: Jaxpr) -> int:
 
 
 def _waits(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
-    return name in ("while", "mrijax_anyone") or equation.params.get("loop") is not None
+    """Whether the host must wait for the device before it can go on."""
+    return is_open_loop(equation) or equation.primitive.name == "mrijax_anyone"
 
 
 def _unrolled(equation: JaxprEqn) -> JaxprEqn:

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from mrijax._jax.partition import freeze, is_array, thaw
+from mrijax._jax.types import PyTree
 
 
-def _is_traced(leaf: Any) -> bool:
-    # `vmap` leaves a shared int as it is, and it may be a size, such as `history`.
+def is_traced_argument(leaf: object) -> bool:
+    """Arrays and floats are. An int may be a size, such as `history`, so `vmap` leaves it too."""
     return is_array(leaf) or type(leaf) in (float, complex)
 
 
@@ -23,12 +24,17 @@ class Batch:
     """A function and its arguments."""
 
     own: list[Array]  # with the members along the first axis
-    shared: Any  # the function, and the other leaves
+    shared: PyTree  # the function, and the other leaves
     batched: tuple[bool, ...] = field(metadata={"static": True})
-    structure: Any = field(metadata={"static": True})
+    structure: PyTreeDef = field(metadata={"static": True})
 
     @staticmethod
-    def of(fn: Callable[..., Any], in_axes: Any, args: tuple, kwargs: dict) -> "Batch":
+    def of(
+        fn: Callable[..., PyTree],
+        in_axes: PyTree,
+        args: tuple[PyTree, ...],
+        kwargs: dict[str, PyTree],
+    ) -> "Batch":
         """Sort them as `jax.vmap` would."""
         leaves, structure = jax.tree.flatten((args, kwargs))
         axes = _axis_of_each_leaf(in_axes, args) + [0] * len(jax.tree.leaves(kwargs))
@@ -40,24 +46,26 @@ class Batch:
                 f"{[leaf.shape[0] for leaf in own]}. Mark those that are shared None in `in_axes`."
             )
         shared = [leaf for leaf, axis in pairs if axis is None]
-        frozen = freeze(fn, "fn", _is_traced), freeze(shared, "args", _is_traced)
-        return Batch(own, frozen, tuple(axis is not None for axis in axes), structure)
+        frozen = freeze(fn, "fn", is_traced_argument), freeze(shared, "args", is_traced_argument)
+        batched = tuple(axis is not None for axis in axes)
+        return Batch(own=own, shared=frozen, batched=batched, structure=structure)
 
     @property
     def members(self) -> int:
         """How many there are."""
         return self.own[0].shape[0]
 
-    def call(self, *own: Array) -> Any:
+    def call(self, *own: Array) -> PyTree:
         """The function's result for one member's own leaves."""
         fn, shared = thaw(self.shared)
-        sources = iter(shared), iter(own)
-        args, kwargs = self.structure.unflatten([next(sources[b]) for b in self.batched])
+        own_leaves = iter(own)
+        shared_leaves = iter(shared)
+        leaves = [next(own_leaves if is_own else shared_leaves) for is_own in self.batched]
+        args, kwargs = self.structure.unflatten(leaves)
         return fn(*args, **kwargs)
 
 
-def _axis_of_each_leaf(in_axes: Any, args: tuple) -> list[int | None]:
-    prefix: Any
+def _axis_of_each_leaf(in_axes: PyTree, args: tuple[PyTree, ...]) -> list[int | None]:
     axes, prefix = jax.tree.flatten(
         tuple(in_axes) if isinstance(in_axes, list) else in_axes, is_leaf=lambda x: x is None
     )
@@ -73,7 +81,7 @@ def _axis_of_each_leaf(in_axes: Any, args: tuple) -> list[int | None]:
     return [axis for axis, tree in zip(axes, subtrees, strict=True) for _ in jax.tree.leaves(tree)]
 
 
-def _members_first(leaf: Any, axis: int) -> Any:
+def _members_first(leaf: PyTree, axis: int) -> Array:
     if not is_array(leaf) or not -leaf.ndim <= axis < leaf.ndim:
         found = f"shape {leaf.shape}" if is_array(leaf) else repr(leaf)
         raise ValueError(

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from math import ceil
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.core import ShapedArray
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from mrijax._batching import layouts
+from mrijax._batching.layouts import Kernel, Lockstep
 from mrijax._batching.meshes import member_type, mesh_of
 from mrijax._ensemble.batch import Batch
 from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._jax.plain import plain_xla
+from mrijax._jax.types import PyTree
 
 _AXIS = "mrijax_members"
 
@@ -26,15 +29,15 @@ class Schedule:
     name: str
     lanes: int | None
     chunk_size: int | None
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
 
     @property
-    def axis_name(self) -> layouts.Lockstep | None:
+    def axis_name(self) -> Lockstep | None:
         """The name that tells the backend which layout the members' axis asks for."""
         if self.name == "kernel":
-            return layouts.Kernel()
-        if self.name == "lockstep" or self.lanes and self.devices[0].platform != "cpu":
-            return layouts.Lockstep(self.lanes)
+            return Kernel()
+        if self.name == "lockstep" or (self.lanes and self.devices[0].platform != "cpu"):
+            return Lockstep(self.lanes)
         return None
 
     @property
@@ -45,7 +48,7 @@ class Schedule:
         return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec())
 
 
-def available_devices(batch: Batch) -> tuple[Any, ...]:
+def available_devices(batch: Batch) -> tuple[jax.Device, ...]:
     """Every device of every host, unless the caller has taken the layout in hand."""
     chosen = jax.config.values["jax_default_device"]
     devices = jax.devices(chosen) if isinstance(chosen, str | None) else [chosen]
@@ -58,7 +61,7 @@ def follows_the_caller(batch: Batch) -> bool:
     return on_mesh or not isinstance(batch.members, int)
 
 
-def run_batch(schedule: Schedule, batch: Batch) -> Any:
+def run_batch(schedule: Schedule, batch: Batch) -> PyTree:
     """Every member's result."""
     if schedule.everywhere is not None and batch.members:
         return _deal_out(schedule, batch, schedule.everywhere.mesh)
@@ -75,22 +78,22 @@ def run_batch(schedule: Schedule, batch: Batch) -> Any:
     return member.structure.unflatten(_run_on_one_device(schedule, member, batch.own))
 
 
-def _trace_member(schedule: Schedule, batch: Batch) -> Hoisted:
-    with plain_xla(schedule.name == "sequential"):
-        return hoist(batch.call, *(member_type(leaf) for leaf in batch.own))
+def _trace_member(schedule: Schedule, batch: Batch, off_mesh: bool = False) -> Hoisted:
+    """The function of one member's own leaves.
 
+    With `off_mesh` its types name no mesh. It can then run inside a `shard_map`, where the same
+    mesh has another type.
+    """
 
-def _trace_off_mesh(schedule: Schedule, batch: Batch) -> Hoisted:
-    """A member whose types name no mesh, as inside a `shard_map` the same mesh has another type."""
+    def bare(x: ShapedArray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
 
-    def bare(x: Array, axes: int = 0) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(x.shape[axes:], x.dtype, weak_type=jax.typeof(x).weak_type)
-
-    def call(shared: Any, own: list[Array]) -> Any:
+    def call(shared: PyTree, own: list[Array]) -> PyTree:
         return replace(batch, shared=shared).call(*own)
 
+    types = (jax.tree.map(jax.typeof, batch.shared), [member_type(leaf) for leaf in batch.own])
     with plain_xla(schedule.name == "sequential"):
-        member = hoist(call, jax.tree.map(bare, batch.shared), [bare(x, 1) for x in batch.own])
+        member = hoist(call, *(jax.tree.map(bare, types) if off_mesh else types))
     return replace(member, constants=[*member.constants, *jax.tree.leaves(batch.shared)])
 
 
@@ -98,7 +101,8 @@ def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) ->
     def program(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(member(*leaves))
 
-    batched, members = [True] * len(own), own[0].shape[0]
+    batched = [True] * len(own)
+    members = own[0].shape[0]
     if schedule.name == "sequential":
         whole = layouts.one_by_one(program, batched)
     else:
@@ -110,12 +114,15 @@ def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) ->
     return list(layouts.in_groups(chunk, batched, schedule.chunk_size)(*own))
 
 
-def _deal_out(schedule: Schedule, batch: Batch, mesh: Any) -> Any:
-    """Like cards, so that a sorted sweep gives each device a like share of the work."""
-    member, devices, members = _trace_off_mesh(schedule, batch), mesh.size, batch.members
-    each = -(-members // devices)
+def _deal_out(schedule: Schedule, batch: Batch, mesh: Mesh | AbstractMesh) -> PyTree:
+    """Deal the members out like cards, so that even a sorted sweep is shared evenly."""
+    member = _trace_member(schedule, batch, off_mesh=True)
+    devices = mesh.size
+    members = batch.members
+    each = ceil(members / devices)
     dealt = jnp.minimum(jnp.arange(devices * each).reshape(each, devices).T.ravel(), members - 1)
-    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    whole = PartitionSpec()
+    split = PartitionSpec(mesh.axis_names)
     results = jax.shard_map(
         partial(_run_on_one_device, schedule),
         mesh=mesh,

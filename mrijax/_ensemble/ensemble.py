@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +13,21 @@ from mrijax._ensemble.pieces import run_in_pieces
 from mrijax._jax.programs import cached_jit
 from mrijax._jax.tracing import is_transformed
 from mrijax._jax.trees import is_float
+from mrijax._jax.types import PyTree
 
 _SCHEDULES = ("auto", "sequential", "lockstep", "kernel")
 _run_whole = cached_jit(run_batch)
 
 
 def ensemble(
-    fn: Callable[..., Any],
-    in_axes: Any = 0,
+    fn: Callable[..., PyTree],
+    in_axes: PyTree = 0,
     *,
     schedule: str = "auto",
     chunk_size: int | None = None,
     lanes: int | None = None,
     progress: bool = False,
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """`jax.vmap` for functions that call `solve`, on every core, device and host.
 
     Like `jax.jit`, it traces `fn` once for each set of shapes, so pass changing values as
@@ -40,8 +40,8 @@ def ensemble(
             in `jax.vmap`.
         schedule: "auto" suits the backend and the problem. "sequential" takes one member at a
             time. "lockstep" is the accelerator's program, on any backend. "kernel" compiles each
-            solve to one kernel with a member in each SIMD lane or GPU thread; it needs the extra
-            `kernel`, and raises if it meets an operation that it cannot translate.
+            solve to one kernel with a member in each SIMD lane or GPU thread; it needs
+            llvmlite, and raises if it meets an operation that it cannot translate.
         chunk_size: The most members that one core or device works on at once. It bounds the
             working memory, of gradients too.
         lanes: In lockstep, how many members a fast loop advances at once; finished ones hand their
@@ -66,9 +66,11 @@ def ensemble(
             raise ValueError(f"`{name}` must be a positive int or None, but is {size!r}.")
 
     @wraps(fn, updated=())
-    def batched(*args: Any, **kwargs: Any) -> Any:
+    def batched(*args: PyTree, **kwargs: PyTree) -> PyTree:
         batch = Batch.of(fn, in_axes, args, kwargs)
-        settled = Schedule(schedule, lanes, chunk_size, available_devices(batch))
+        settled = Schedule(
+            name=schedule, lanes=lanes, chunk_size=chunk_size, devices=available_devices(batch)
+        )
         if is_transformed() or follows_the_caller(batch) or not batch.members:
             return _run_whole(settled, _on_all_devices_unless_jax_default_device(settled, batch))
         if jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"]:
@@ -79,14 +81,20 @@ def ensemble(
 
 
 def _on_all_devices_unless_jax_default_device(schedule: Schedule, batch: Batch) -> Batch:
-    """Under `jit`, an argument that is committed to one device can be neither seen nor moved.
-    JAX then raises an error that quotes the name of this function."""
+    """A copy of the batch on each device.
+
+    Under `jit`, an argument that is committed to one device can be neither seen nor moved. JAX then
+    raises an error that quotes the name of this function, so the name gives the remedy.
+    """
     return batch if schedule.everywhere is None else jax.device_put(batch, schedule.everywhere)
 
 
-def _run_debugging(schedule: Schedule, batch: Batch, progress: bool) -> Any:
-    """As `jit` does under `jax.debug_nans`: run again, operation by operation, a member whose
-    results are not finite. That raises where the value arose, unless it is only padding."""
+def _run_debugging(schedule: Schedule, batch: Batch, progress: bool) -> PyTree:
+    """Do as `jit` does under `jax.debug_nans`.
+
+    A member whose results are not finite runs again, operation by operation. That raises where the
+    value arose, unless it is only padding.
+    """
     with jax.debug_nans(False), jax.debug_infs(False):
         results = run_in_pieces(schedule, batch, progress)
     suspect = np.zeros(batch.members, bool)

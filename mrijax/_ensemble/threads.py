@@ -9,12 +9,19 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
-from typing import Any
 
+from jax import Array
+
+# How long a user who has pressed Ctrl-C is asked to wait for the tasks that are still running.
 _GRACE_SECONDS = 2.0
-_SHORTEST_SLEEP, _LONGEST_SLEEP = 5e-5, 0.05
+# A waiting thread sleeps for this share of the time so far, which is all that it can then lose.
+_SLEEP_SHARE = 0.02
+# The shortest sleep is the slack of Linux's timers, and the longest is too short to be noticed.
+_SHORTEST_SLEEP = 5e-5
+_LONGEST_SLEEP = 0.05
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -22,7 +29,7 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 def available_cores() -> int:
     """Those that the process may run on, or fewer if a container's quota cannot keep them busy."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([allowed or 1, *map(math.ceil, _quotas())])
+    return min([allowed or 1, *map(math.ceil, _quotas(_CONTROL_GROUPS, _MEMBERSHIP))])
 
 
 def _words(path: Path) -> list[str]:
@@ -32,23 +39,33 @@ def _words(path: Path) -> list[str]:
         return []
 
 
-def _quotas() -> Iterator[float]:
-    """In cores, for the process's control group and those around it, in either Linux format."""
-    own = [Path(line[4:]) for line in _words(_MEMBERSHIP) if line.startswith("0::/")]
+@cache
+def _quotas(root: Path, membership: Path) -> list[float]:
+    """In cores, for the process's control group and those around it, in either Linux format.
+
+    They are read once, since the files take longer to read than a small ensemble takes to solve.
+    """
+    own = [
+        Path(line.removeprefix("0::/")) for line in _words(membership) if line.startswith("0::/")
+    ]
     groups = {Path(), *own, *(parent for group in own for parent in group.parents)}
-    limits = [_words(_CONTROL_GROUPS / group / "cpu.max") for group in groups]
-    older = _CONTROL_GROUPS / "cpu"
+    limits = [_words(root / group / "cpu.max") for group in groups]
+    older = root / "cpu"
     limits.append(_words(older / "cpu.cfs_quota_us") + _words(older / "cpu.cfs_period_us"))
-    for limit in limits:
-        if len(limit) == 2 and all(word.isdigit() and int(word) for word in limit):
-            yield int(limit[0]) / int(limit[1])
+    return [
+        int(limit[0]) / int(limit[1])
+        for limit in limits
+        if len(limit) == 2 and all(word.isdigit() and int(word) for word in limit)
+    ]
 
 
 def share_out(
-    work: Callable[[int], int], tasks: range, workers: int, report: Callable[[int], Any]
+    work: Callable[[int], int], tasks: range, workers: int, report: Callable[[int], object]
 ) -> None:
     """Do the tasks on threads. The main thread only waits, and so sees Ctrl-C at once."""
-    waiting, finished, abandoned = iter(tasks), queue.SimpleQueue[Any](), threading.Event()
+    waiting = iter(tasks)
+    finished = queue.SimpleQueue[int | Exception]()
+    abandoned = threading.Event()
 
     def serve() -> None:
         for task in waiting:
@@ -99,10 +116,11 @@ class Waiter:
     def __init__(self) -> None:
         self._tasks_are_short = False
 
-    def __call__(self, arrays: list[Any]) -> None:
+    def __call__(self, arrays: list[Array]) -> None:
         start = time.monotonic()
         while not (self._tasks_are_short or all(x.is_ready() for x in arrays)):
-            time.sleep(min(_SHORTEST_SLEEP + (time.monotonic() - start) / 50, _LONGEST_SLEEP))
+            waited = time.monotonic() - start
+            time.sleep(min(_SHORTEST_SLEEP + _SLEEP_SHARE * waited, _LONGEST_SLEEP))
         for x in arrays:
             x.block_until_ready()
         self._tasks_are_short = time.monotonic() - start < _GRACE_SECONDS / 10

@@ -9,7 +9,7 @@ from jax.interpreters import ad
 from jax.typing import ArrayLike
 
 from mrijax._ir.program import Operation, Program, Variable
-from mrijax._jax.hoisting import Hoisted, open_up
+from mrijax._jax.hoisting import Hoisted, open_up, with_index_tables
 
 Values = dict[Variable, ArrayLike]
 
@@ -56,4 +56,4 @@ def derive(
     kept = [i for i in range(len(constants)) if id(jaxpr.invars[i]) in read]
     inputs = [jaxpr.invars[i] for i in kept] + jaxpr.invars[len(constants) :]
     jaxpr = jaxpr.replace(invars=inputs, debug_info=jaxpr.debug_info.with_unknown_names())
-    return Hoisted([constants[i] for i in kept], jaxpr, jax.tree.structure(0))
+    return with_index_tables(Hoisted([constants[i] for i in kept], jaxpr, jax.tree.structure(0)))

@@ -3,7 +3,7 @@
 `lax.cond` on a batched flag runs both branches. On this one it stays a branch.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 from jax import Array
 from jax.extend.core import Primitive
@@ -15,7 +15,7 @@ def anyone(flag: Array) -> Array:
     return _anyone.bind(flag)
 
 
-def _over_the_batch(flags: Any, dimensions: Any) -> tuple[Array, None]:
+def _over_the_batch(flags: Sequence[Array], dimensions: Sequence[int]) -> tuple[Array, None]:
     return anyone(flags[0].any(axis=dimensions[0])), None
 
 

@@ -1,36 +1,38 @@
 """Keep communication over named axes out of a member's loops, whose lengths differ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from math import prod
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax.extend import linear_util
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, jaxpr_as_fun
+from jax import Array
+from jax.core import AbstractValue, ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
 
+from mrijax._jax.releases import axis_names, has_fixed_rule, with_rewritten_rule
 from mrijax._jax.rewriting import equations, rewrite
 from mrijax._jax.trees import varying
+from mrijax._jax.types import PyTree
 
 T = TypeVar("T")
 
 
-def axis_names(program: Jaxpr | JaxprEqn) -> set[Any]:
-    """The axes of `vmap` or `shard_map` over which it communicates, or whose index it reads."""
-    effects: Any = program.effects
-    return {one.name for one in effects if type(one).__name__ == "NamedAxisEffect"}
-
-
-def _variables(atoms: Any) -> set[Var]:
+def _variables(atoms: Iterable[Var | Literal]) -> set[Var]:
     return {atom for atom in atoms if isinstance(atom, Var)}
 
 
-def lift_collectives(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
+def lift_collectives(jaxpr: Jaxpr, constants: list[ArrayLike]) -> tuple[Jaxpr, list[ArrayLike]]:
     """Run now the collectives that read only the constants, and make constants of their results."""
     if not axis_names(jaxpr):
         return jaxpr, constants
-    given, arguments = jaxpr.invars[: len(constants)], jaxpr.invars[len(constants) :]
-    known, fixed, lifted, kept = set(given), [], [], []
+    given = jaxpr.invars[: len(constants)]
+    arguments = jaxpr.invars[len(constants) :]
+    known = set(given)
+    fixed = []  # the equations that read only constants
+    lifted = []  # the results of those among them that communicate
+    kept = []
     for equation in jaxpr.eqns:
         names = axis_names(equation)
         is_fixed = _variables(equation.invars) <= known and len(equation.effects) == len(names)
@@ -42,10 +44,13 @@ def lift_collectives(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[An
         else:
             kept.append(equation)
     values = jax.core.eval_jaxpr(_with(jaxpr, given, fixed, lifted), (), *constants)
-    return _with(jaxpr, [*given, *lifted, *arguments], kept, jaxpr.outvars), [*constants, *values]
+    rest = _with(jaxpr, [*given, *lifted, *arguments], kept, jaxpr.outvars)
+    return rest, [*constants, *values]
 
 
-def _with(jaxpr: Jaxpr, inputs: Any, equations: list[JaxprEqn], outputs: Any) -> Jaxpr:
+def _with(
+    jaxpr: Jaxpr, inputs: Sequence[Var], equations: list[JaxprEqn], outputs: Sequence[Var | Literal]
+) -> Jaxpr:
     return jaxpr.replace(
         invars=inputs,
         eqns=equations,
@@ -55,7 +60,7 @@ def _with(jaxpr: Jaxpr, inputs: Any, equations: list[JaxprEqn], outputs: Any) ->
     )
 
 
-def on_each_device(function: Callable[..., T], *trees: Any) -> T:
+def on_each_device(function: Callable[..., T], *trees: PyTree) -> T:
     """`function(*trees)`, with the types that its loops need inside a caller's `shard_map`.
 
     Within, every value is marked as varying over every axis of the mesh. The results vary only
@@ -68,7 +73,7 @@ def on_each_device(function: Callable[..., T], *trees: Any) -> T:
     given = [varying_axes(jax.typeof(x)) for x in closed.consts]
     differing = frozenset(axis_names(closed.jaxpr)).union(*given)
 
-    def narrowed(x: Any) -> Any:
+    def narrowed(x: Array) -> Array:
         axes = varying_axes(jax.typeof(x))
         if axes <= differing:
             return x
@@ -79,7 +84,7 @@ def on_each_device(function: Callable[..., T], *trees: Any) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), map(narrowed, jaxpr_as_fun(closed)()))
 
 
-def vary_constants(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
+def vary_constants(jaxpr: Jaxpr, constants: list[ArrayLike]) -> tuple[Jaxpr, list[ArrayLike]]:
     """Under `shard_map`, give each device its own copy of constants that all of them share.
 
     Where such a value meets one that varies, its gradient is summed over the devices. That must
@@ -95,7 +100,7 @@ def vary_constants(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]
         return jaxpr, constants
     relabelling = rewrite(jaxpr, _relabel_instead)
 
-    def call(*values: Any) -> list[Any]:
+    def call(*values: Array) -> list[Array]:
         pairs = zip(values, jaxpr.invars, strict=True)
         as_traced = (_relabel.bind(varying(x), axes=varying_axes(var.aval)) for x, var in pairs)
         return _labelled_varying(jax.core.eval_jaxpr(relabelling, (), *as_traced))
@@ -104,46 +109,42 @@ def vary_constants(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]
     return jax.make_jaxpr(call)(*types).jaxpr, own
 
 
-def _labelled_varying(values: list[Any]) -> list[Any]:
+def _labelled_varying(values: list[Array]) -> list[Array]:
     axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
     return [_relabel.bind(x, axes=axes) for x in values]
 
 
-def varying_axes(aval: Any) -> frozenset:
+def varying_axes(aval: AbstractValue) -> frozenset[Hashable]:
     """The axes of a `shard_map` over which values of this type differ."""
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else frozenset()
 
 
 def _sums_in_its_own_rule(equation: JaxprEqn) -> bool:
     """Whether shared and varying values meet under a derivative rule that cannot be rewritten."""
-    if equation.primitive.name not in ("custom_vjp_call", "call_hi_primitive"):
+    if not has_fixed_rule(equation):
         return False
     return len({varying_axes(var.aval) for var in _variables(equation.invars)}) > 1
 
 
 def _relabel_instead(equation: JaxprEqn) -> JaxprEqn:
-    if rule := equation.params.get("jvp_jaxpr_fun"):
-
-        def relabelled(*zeros: bool) -> Any:
-            jaxpr, *rest = rule.call_wrapped(*zeros)
-            return rewrite(jaxpr, _relabel_instead), *rest
-
-        wrapped = linear_util.wrap_init(relabelled, debug_info=rule.debug_info)
-        return equation.replace(params=equation.params | {"jvp_jaxpr_fun": wrapped})
     if equation.primitive.name != "pvary":
-        return equation
+        return with_rewritten_rule(equation, lambda rule: rewrite(rule, _relabel_instead))
     axes = varying_axes(equation.outvars[0].aval)
     return equation.replace(primitive=_relabel, params={"axes": axes})
 
 
-def _relabelled_type(aval: Any, *, axes: frozenset, share: float = 1) -> Any:
+def _relabelled_type(
+    aval: ShapedArray, *, axes: frozenset[Hashable], share: float = 1
+) -> ShapedArray:
     return aval.update(
         sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
         manual_axis_type=aval.manual_axis_type.update(varying=axes),
     )
 
 
-def _relabel_back(change: Any, x: Any, *, axes: frozenset, share: float = 1) -> list[Any]:
+def _relabel_back(
+    change: Array, x: ad.UndefinedPrimal, *, axes: frozenset[Hashable], share: float = 1
+) -> list[Array]:
     change = change if share == 1 else share * change
     return [_relabel.bind(change, axes=varying_axes(x.aval))]
 

@@ -1,5 +1,6 @@
 """Refuse, at trace time, an array that no device could hold."""
 
+# This is more than the memory of most accelerators and workstations.
 LARGEST_BYTES = 100 * 10**9
 
 

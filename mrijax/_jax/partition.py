@@ -1,11 +1,12 @@
 """Part a call's arguments into numbers, which are traced, and structure, which is static."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+
+from mrijax._jax.types import PyTree
 
 
 @jax.tree_util.register_static
@@ -13,7 +14,7 @@ import numpy as np
 class Static:
     """A value that passes through `jit` as structure."""
 
-    value: Any
+    value: Hashable
     kind: type  # True, 1 and 1.0 are equal, but need not mean the same
 
 
@@ -23,22 +24,22 @@ class PythonInt(Static):
     """An int of the user's. Traced, it would wrap around and could not be a size or a power."""
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> bool:
     """Whether the leaf is a numeric array or NumPy scalar."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, jax.Array)
 
 
-def is_number(leaf: Any) -> bool:
+def is_number(leaf: object) -> bool:
     """Arrays and plain numbers. Python's flags and enumerations are for branching on."""
     return is_array(leaf) or type(leaf) in (int, float, complex)
 
 
-def freeze(tree: Any, name: str, is_traced: Callable[[Any], bool] = is_number) -> Any:
+def freeze(tree: PyTree, name: str, is_traced: Callable[[object], bool] = is_number) -> PyTree:
     """The tree with every other leaf made static."""
 
-    def wrap(leaf: Any) -> Any:
+    def wrap(leaf: object) -> object:
         if is_traced(leaf):
             return leaf
         try:
@@ -53,13 +54,13 @@ def freeze(tree: Any, name: str, is_traced: Callable[[Any], bool] = is_number) -
     return jax.tree.map(wrap, tree)
 
 
-def freeze_user_data(tree: Any, name: str) -> Any:
+def freeze_user_data(tree: PyTree, name: str) -> PyTree:
     """`freeze` for what the user's own code will read, in which Python's ints stay Python's."""
     marked = jax.tree.map(lambda x: PythonInt(x, int) if type(x) is int else x, tree)
     return freeze(marked, name)
 
 
-def thaw(tree: Any) -> Any:
+def thaw(tree: PyTree) -> PyTree:
     """Undo `freeze`."""
     return jax.tree.map(
         lambda x: x.value if isinstance(x, Static) else x,

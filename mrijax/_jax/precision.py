@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-_ACCELERATOR_EPSILON = 2.0**-10  # of TF32, in which a GPU multiplies float32 matrices by default
+# The precision of TF32, in which a GPU multiplies float32 matrices by default.
+_ACCELERATOR_EPSILON = 2.0**-10
 
 
-def full_precision(dtype: DTypeLike) -> AbstractContextManager:
+def full_precision(dtype: DTypeLike) -> AbstractContextManager[object]:
     """A context in which to trace a function for a solve in `dtype`.
 
     An accelerator's default products are coarser than the default tolerances, so steps would

@@ -5,24 +5,23 @@ has been traced before, and its own errors have been raised there.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
-from mrijax._jax.hoisting import Hoisted, equations
+from mrijax._jax.hoisting import Hoisted
+from mrijax._jax.releases import is_only_transposable
+from mrijax._jax.rewriting import equations
+from mrijax._jax.types import PyTree
 
-# The tangent of a `custom_vjp` traces to one of these, which can be transposed but not run.
-_ONLY_TRANSPOSABLE = frozenset(("custom_lin", "call_hi_primitive_linearized"))
 
-
-def has_forward_derivative(term: Hoisted, *examples: Any) -> bool:
+def has_forward_derivative(term: Hoisted, *examples: PyTree) -> bool:
     """Whether `jax.jvp` of the term, by all its arguments, will trace and lower."""
     try:
         program = jax.make_jaxpr(lambda *point: jax.jvp(term, point, point))(*examples)
     except Exception:
         return False
-    return not any(one.primitive.name in _ONLY_TRANSPOSABLE for one in equations(program.jaxpr))
+    return not any(map(is_only_transposable, equations(program.jaxpr)))
 
 
 def has_transpose(linear: Callable[[Array], Array], example: Array) -> bool:

@@ -12,13 +12,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import MethodType
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import jax
+from jax.extend.core import Jaxpr
+from jax.stages import Traced, Wrapped
+from jax.tree_util import PyTreeDef
 
 from mrijax._jax.collectives import on_each_device
 from mrijax._jax.partition import PythonInt, Static
 from mrijax._jax.plain import is_plain_xla
+from mrijax._jax.types import PyTree
 
 Result = TypeVar("Result")
 T = TypeVar("T")
@@ -30,9 +34,10 @@ _MOST_PROGRAMS = 256
 
 @dataclass
 class _Entry:
-    jitted: Any
+    jitted: Wrapped
     watchers: list[weakref.ref] = field(default_factory=list)
     needs_traced_ints: bool = False
+    derived: dict[tuple[Jaxpr, Hashable], object] = field(default_factory=dict)
 
 
 class _TracingFailed(Exception):
@@ -46,24 +51,40 @@ class CachedJit(Generic[Result]):
         self._function = function
         self._entries = OrderedDict[Hashable, _Entry]()
 
-    def __call__(self, static: Hashable, *trees: Any) -> Result:
-        return self._use(lambda jitted, numbers: jitted(*numbers), static, trees)
+    def __call__(self, static: Hashable, *trees: PyTree) -> Result:
+        return self._use(lambda entry, numbers: entry.jitted(*numbers), static, trees)
 
-    def trace(self, static: Hashable, *trees: Any) -> Any:
+    def trace(self, static: Hashable, *trees: PyTree) -> Traced:
         """As `jax.jit(...).trace`. The program's arguments are the leaves of the trees."""
-        return self._use(lambda jitted, numbers: jitted.trace(*numbers), static, trees)
+        return self._use(lambda entry, numbers: entry.jitted.trace(*numbers), static, trees)
 
-    def _use(self, action: Callable[[Any, list], T], static: Hashable, trees: tuple) -> T:
+    def derive(self, build: Callable[[Traced], T], static: Hashable, *trees: PyTree) -> T:
+        """`build(self.trace(static, *trees))`, which is kept for as long as the program is."""
+
+        def look_up(entry: _Entry, numbers: list[object]) -> T:
+            # JAX's cache returns the same program whenever no type or setting has changed.
+            traced = entry.jitted.trace(*numbers)
+            placement = tuple(getattr(x, "sharding", None) for x in numbers)
+            key = (traced.jaxpr.jaxpr, (build, placement))
+            if key not in entry.derived:
+                entry.derived[key] = build(traced)
+            return cast(T, entry.derived[key])
+
+        return self._use(look_up, static, trees)
+
+    def _use(
+        self, action: Callable[[_Entry, list[object]], T], static: Hashable, trees: PyTree
+    ) -> T:
         leaves, structure = jax.tree.flatten(trees, is_leaf=lambda x: isinstance(x, Static))
         entry = self._entry(static, structure, leaves)
         first_error = None
         if not entry.needs_traced_ints:
             try:
-                return action(entry.jitted, [x for x in leaves if not isinstance(x, Static)])
+                return action(entry, [x for x in leaves if not isinstance(x, Static)])
             except _TracingFailed as failure:
                 first_error = failure.__cause__
         leaves = [x.value if isinstance(x, PythonInt) else x for x in leaves]
-        traced = self._entry(static, structure, leaves).jitted
+        traced = self._entry(static, structure, leaves)
         try:
             result = action(traced, [x for x in leaves if not isinstance(x, Static)])
         except Exception:
@@ -74,15 +95,16 @@ class CachedJit(Generic[Result]):
             return result
         raise first_error
 
-    def _entry(self, static: Hashable, structure: Any, leaves: list) -> _Entry:
+    def _entry(self, static: Hashable, structure: PyTreeDef, leaves: list[object]) -> _Entry:
         slots = tuple(_weakened(x) if isinstance(x, Static) else None for x in leaves)
-        key, entries = (static, structure, slots, is_plain_xla()), self._entries
+        key = (static, structure, slots, is_plain_xla())
+        entries = self._entries
         entry = entries.get(key)
         if entry is not None:
             with suppress(KeyError):  # Another thread may have dropped it.
                 entries.move_to_end(key)
             return entry
-        entry = entries[key] = _Entry(_jit(self._function, *key[:-1]))
+        entry = entries[key] = _Entry(_jit(self._function, static, structure, slots))
         for slot in slots:
             if slot is not None and isinstance(slot.value, _Weak):
                 entry.watchers.append(slot.value.watch(lambda _: entries.pop(key, None)))
@@ -106,7 +128,7 @@ class _Weak:
 
     owner: weakref.ref
     identity: int
-    method: Callable[..., Any] | None
+    method: Callable[..., object] | None
 
     def __hash__(self) -> int:
         return hash((self.identity, self.method))
@@ -119,17 +141,19 @@ class _Weak:
             and self.owner() is other.owner()
         )
 
-    def get(self) -> Any:
+    def get(self) -> Hashable:
         return self.owner() if self.method is None else MethodType(self.method, self.owner())
 
-    def watch(self, on_death: Callable[[Any], Any]) -> weakref.ref:
+    def watch(self, on_death: Callable[[weakref.ref], object]) -> weakref.ref:
         return weakref.ref(self.owner(), on_death)
 
 
 def _weakened(leaf: Static) -> Static:
-    owner, method = leaf.value, None
-    if isinstance(owner, MethodType):
-        owner, method = leaf.value.__self__, leaf.value.__func__
+    owner: object = leaf.value
+    method = None
+    if isinstance(leaf.value, MethodType):
+        owner = leaf.value.__self__
+        method = leaf.value.__func__
     elif type(owner).__hash__ is not object.__hash__:
         return leaf
     try:
@@ -138,11 +162,16 @@ def _weakened(leaf: Static) -> Static:
         return leaf
 
 
-def _jit(function: Callable[..., Any], static: Hashable, structure: Any, slots: tuple) -> Any:
+def _jit(
+    function: Callable[..., PyTree],
+    static: Hashable,
+    structure: PyTreeDef,
+    slots: tuple[Static | None, ...],
+) -> Wrapped:
     def restored(slot: Static) -> Static:
         return replace(slot, value=slot.value.get()) if isinstance(slot.value, _Weak) else slot
 
-    def program(*numbers: Any) -> Any:
+    def program(*numbers: object) -> PyTree:
         given = iter(numbers)
         trees = structure.unflatten([next(given) if x is None else restored(x) for x in slots])
         try:

@@ -1,7 +1,6 @@
 """Read and rewrite the equations of a program, those in loops and calls included."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
@@ -21,7 +20,7 @@ def rewrite(
 ) -> Jaxpr:
     """The program with every equation changed, but those to skip. Types must stay as they are."""
 
-    def inside(value: Any) -> Any:
+    def inside(value: object) -> object:
         if isinstance(value, Jaxpr):
             return rewrite(value, change, skip)
         if isinstance(value, ClosedJaxpr):

@@ -1,12 +1,12 @@
 """What a call can know about the transformations around it."""
 
-from typing import Any
-
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from mrijax._jax.types import PyTree
 
-def is_known(value: Any) -> bool:
+
+def is_known(value: PyTree) -> bool:
     """Whether the value is free of tracers."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 

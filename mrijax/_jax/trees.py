@@ -1,11 +1,12 @@
 """Small pytree and control-flow helpers."""
 
-from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mrijax._jax.anyone import anyone
 
@@ -25,11 +26,12 @@ def read_row(rows: T, index: Array) -> T:
     )
 
 
-def write_row(rows: T, index: Array, row: Any) -> T:
+def write_row(rows: T, index: Array, row: T) -> T:
     """Replace a row of each leaf. Unlike `.at[].set`, this is no scatter, so it fits a kernel."""
 
     def write(x: Array, new: Array) -> Array:
-        x, new = _on_mesh_of(new, x), _on_mesh_of(x, new)
+        x = _on_mesh_of(new, x)
+        new = _on_mesh_of(x, new)
         return lax.dynamic_update_index_in_dim(x, new, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(write, rows, row)
@@ -43,21 +45,21 @@ def _on_mesh_of(other: Array, x: Array) -> Array:
     return x
 
 
-def is_float(value: Any) -> bool:
+def is_float(value: ArrayLike) -> bool:
     """Whether the value can have a tangent."""
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
 
 
-def count(flag: Any) -> Array:
+def count(flag: ArrayLike) -> Array:
     """A flag or a number as a counter."""
     return jnp.asarray(flag).astype(jnp.int32)
 
 
-def varying(tree: T, over: Collection[Any] | None = None) -> T:
+def varying(tree: T, over: Collection[Hashable] | None = None) -> T:
     """Under `shard_map`, mark every leaf as differing between devices, as loop states will."""
     axes = jax.sharding.get_abstract_mesh().manual_axes if over is None else over
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: Array) -> Array:
         known = jax.typeof(leaf).manual_axis_type.varying
         missing = tuple(axis for axis in axes if axis not in known)
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
@@ -70,7 +72,7 @@ def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], state: T)
     return lax.while_loop(going, lambda state: varying(advance(state)), varying(state))
 
 
-def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+def when(condition: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds. Under `vmap` it runs for all members, needed or not."""
     return lax.cond(condition, lambda: varying(compute()), lambda: varying(otherwise))
 

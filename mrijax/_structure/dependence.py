@@ -25,6 +25,7 @@ _LARGEST_PROGRAM = 2**24
 _LARGEST_CONSTANT = 2**26
 # The most products of one `dot_general` that are followed one by one.
 _MOST_PRODUCTS = 2**20
+_READ_THE_SIGN_OF_ZERO = ("atan2", "atan2pi", "bitcast_convert_type", "nextafter")
 
 
 class UnreadableError(Exception):
@@ -85,6 +86,11 @@ def _given(value: ArrayLike, variable: Variable) -> Value:
     return _uniform(NONZERO, variable) if array is None else _exactly(array)
 
 
+def _hides_a_zero(value: Value) -> bool:
+    """Whether an entry is known to be zero, but may be -0 or +0, as 0 * y is."""
+    return value.constant is None and not value.parts[0].all()
+
+
 def _flags(operation: Operation) -> int:
     """The flags that an operation sets on each of its results that depends on y."""
     traits = operation.traits
@@ -127,6 +133,8 @@ class _Interpreter:
         constant = fold(operation, constants) if len(constants) == len(inputs) else None
         if constant and constant.exact:
             return [_exactly(constant.array)]
+        if operation.name in _READ_THE_SIGN_OF_ZERO and any(map(_hides_a_zero, inputs)):
+            raise UnreadableError("A product with zero keeps a sign, which this operation reads.")
         rule = self._rule(operation)
         results = rule(operation, inputs) or self._opaque(operation, inputs)
         return [Value(results[0].parts, constant)] if constant else results

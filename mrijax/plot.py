@@ -12,10 +12,11 @@ Examples:
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mrijax import Solution
 
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 
 __all__ = ["solution", "spread", "steps", "work_precision"]
 
+# A function from one state to what is drawn in its place. Both are the user's own pytrees.
+Quantity: TypeAlias = Callable[[Any], Any]
+
+# Matplotlib has ten colours by default, so a longer legend could not tell its curves apart.
 _LONGEST_LEGEND = 10
 
 
@@ -32,7 +37,7 @@ def solution(
     ax: Axes | None = None,
     *,
     member: int | tuple[int, ...] | None = None,
-    quantity: Callable[[Any], Any] | None = None,
+    quantity: Quantity | None = None,
 ) -> Axes:
     """Each entry of the state over time; a complex one as its two parts.
 
@@ -46,7 +51,8 @@ def solution(
             a pytree. The keys of a dict become the labels.
     """
     result = _one_member(result, member)
-    curves, ax = _curves(result, quantity), _axes(ax)
+    curves = _curves(result, quantity)
+    ax = _axes(ax)
     for label, values in curves.items():
         ax.plot(result.ts, values, label=label if len(curves) <= _LONGEST_LEGEND else None)
     if not result.success or result.event_index >= 0:
@@ -68,7 +74,8 @@ def steps(
     history = result.history
     if history is None:
         raise ValueError("`result` has no history of its steps. Pass `history=1000` to `solve`.")
-    taken, ax = int(result.stats.steps), _axes(ax)
+    ax = _axes(ax)
+    taken = int(result.stats.steps)
     shown = min(taken, len(history.t))
     note = f" (first {shown:,} of {taken:,})" if shown < taken else ""
     edges = np.append(result.ts[0], history.t[:shown])
@@ -83,7 +90,7 @@ def spread(
     results: Solution,
     ax: Axes | None = None,
     *,
-    quantity: Callable[[Any], Any] | None = None,
+    quantity: Quantity | None = None,
     coverage: float = 0.9,
 ) -> Axes:
     """The median over an ensemble's members, in a band that holds most of them.
@@ -107,23 +114,30 @@ def spread(
             "The members of `results` have different save times, so they have no spread at one "
             "time. Give them the same `ts`, or draw each with `plot.solution`."
         )
-    curves, ax = _curves(results, quantity), _axes(ax)
-    levels = (1 - coverage) / 2, 0.5, (1 + coverage) / 2
+    curves = _curves(results, quantity)
+    ax = _axes(ax)
+    levels = [(1 - coverage) / 2, 0.5, (1 + coverage) / 2]
     for label, values in curves.items():
         values = values.reshape(ts.shape)
         reached = ~np.isnan(values).all(axis=0)
-        times, (low, median, high) = ts[0, reached], np.full((3, reached.sum()), np.nan)
+        times = ts[0, reached]
+        low, median, high = np.full((3, len(times)), np.nan)
         if reached.any():
             low, median, high = np.nanquantile(values[:, reached], levels, axis=0)
         (line,) = ax.plot(times, median, label=label if len(curves) <= _LONGEST_LEGEND else None)
         ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     early = np.sum(~results.success | (results.event_index >= 0))
     title = f"median and {coverage:.0%} of {len(ts):,} members"
-    return _finish(ax, title + (f"\n{early:,} ended early" if early else ""), xlabel="t")
+    if early:
+        title += f"\n{early:,} ended early"
+    return _finish(ax, legend_title=title, xlabel="t")
 
 
 def work_precision(
-    runs: Mapping[str, tuple[Any, Any]], ax: Axes | None = None, *, work: str = "slow evaluations"
+    runs: Mapping[str, tuple[ArrayLike, ArrayLike]],
+    ax: Axes | None = None,
+    *,
+    work: str = "slow evaluations",
 ) -> Axes:
     """Work against achieved error on log scales, with a line for each solver.
 
@@ -160,7 +174,8 @@ def _axes(given: Axes | None) -> Axes:
         raise ImportError(
             "mrijax.plot needs Matplotlib. Install the `plot` extra: pip install 'mrijax[plot]'"
         ) from error
-    return pyplot.subplots(layout="constrained")[1]
+    _, ax = pyplot.subplots(layout="constrained")
+    return ax
 
 
 def _finish(ax: Axes, legend_title: str | None = None, **properties: str) -> Axes:
@@ -173,13 +188,13 @@ def _finish(ax: Axes, legend_title: str | None = None, **properties: str) -> Axe
     return ax
 
 
-def _on_host(result: Solution) -> Any:
+def _on_host(result: Solution) -> Solution:
     if not isinstance(result, Solution):
         raise TypeError(f"Pass the `Solution` of a solve, not a {type(result).__name__}.")
     return jax.device_get(result)
 
 
-def _one_member(result: Solution, member: int | tuple[int, ...] | None) -> Any:
+def _one_member(result: Solution, member: int | tuple[int, ...] | None) -> Solution:
     on_host = _on_host(result)
     shape = on_host.code.shape
     if np.size(() if member is None else member) != len(shape):
@@ -188,9 +203,10 @@ def _one_member(result: Solution, member: int | tuple[int, ...] | None) -> Any:
     return jax.tree.map(lambda leaf: leaf[member], on_host) if shape else on_host
 
 
-def _curves(result: Solution, quantity: Callable[[Any], Any] | None) -> dict[str, np.ndarray]:
+def _curves(result: Solution, quantity: Quantity | None) -> dict[str, np.ndarray]:
     """Every real entry by its label, each with the shape of `result.ts`."""
-    ys, shape = result.ys, result.ts.shape
+    ys = result.ys
+    shape = result.ts.shape
     # A quantity such as `y > 0` would turn the NaN of a save not reached into a number.
     missed = np.isnan(jax.tree.leaves(ys)[0].reshape(*shape, -1)).any(axis=-1)
     if quantity is not None:
@@ -199,11 +215,15 @@ def _curves(result: Solution, quantity: Callable[[Any], Any] | None) -> dict[str
         ys = quantity(ys)
     curves: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(ys):
-        key = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = f"y.{key}" if key[:1].isdigit() else key or ("quantity" if quantity else "y")
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not name:
+            name = "quantity" if quantity else "y"
+        elif name[0].isdigit():
+            name = f"y.{name}"
         leaf = np.asarray(leaf)
         for index in np.ndindex(leaf.shape[len(shape) :]):
-            label, values = f"{name}{list(index) or ''}", leaf[..., *index]
+            label = f"{name}{list(index)}" if index else name
+            values = leaf[..., *index]
             if np.iscomplexobj(values):
                 curves |= {f"Re {label}": values.real, f"Im {label}": values.imag}
             else:

@@ -13,7 +13,8 @@ import mrijax
 
 quick = settings(max_examples=40, derandomize=True, database=None, deadline=None)
 entries = st.floats(-1, 1, allow_subnormal=False)
-matrices, starts = arrays(float, (3, 3), elements=entries), arrays(float, 3, elements=entries)
+matrices = arrays(float, (3, 3), elements=entries)
+starts = arrays(float, 3, elements=entries)
 systems = st.builds(
     lambda slow, fast, rate: (slow, rate * (fast - fast.T - 0.1 * np.eye(3))),
     matrices,
@@ -75,13 +76,15 @@ def on_tree(term):
     return f
 
 
-TREE_TERMS = on_tree(slow), on_tree(fast)
+tree_slow = on_tree(slow)
+tree_fast = on_tree(fast)
 
 
 @quick
 @given(systems, starts, times)
 def test_a_pytree_is_its_flat_state(system, y0, ts):
-    ys = mrijax.solve(*TREE_TERMS, {"first": y0[:2], "last": y0[2]}, ts, system, **OPTIONS).ys
+    tree = {"first": y0[:2], "last": y0[2]}
+    ys = mrijax.solve(tree_slow, tree_fast, tree, ts, system, **OPTIONS).ys
     flat = np.column_stack([ys["first"], ys["last"]])
     np.testing.assert_allclose(flat, run(system, y0, ts).ys, rtol=1e-8, atol=1e-8)
 

@@ -1,25 +1,26 @@
 """The stiff Brusselator, in a stirred tank and along a line."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mrijax.problems._problem import OUTPUT_TIMES, Problem
 
-_FEED, _W_LEVEL = 1.0, 3.5  # The paper's a and b.
+_FEED = 1.0  # The paper's a.
+_W_LEVEL = 3.5  # The paper's b.
 _START = (1.2, 3.1, 3.0)
 
 
-def _slow_reactions(t: Array, y: Array, epsilon: Any) -> Array:
+def _slow_reactions(t: Array, y: Array, epsilon: ArrayLike) -> Array:
     u, v, w = y
     supply = _W_LEVEL / jnp.asarray(epsilon, y.dtype)
     return jnp.stack([_FEED - (w + 1) * u + u**2 * v, u * w - u**2 * v, supply - u * w])
 
 
-def _fast_decay(t: Array, y: Array, epsilon: Any) -> Array:
+def _fast_decay(t: Array, y: Array, epsilon: ArrayLike) -> Array:
     u, v, w = y
     return jnp.stack([jnp.zeros_like(u), jnp.zeros_like(v), -w / jnp.asarray(epsilon, y.dtype)])
 
@@ -47,14 +48,14 @@ def _hold_ends(interior: Array) -> Array:
     return jnp.pad(interior, ((0, 0), (1, 1))).ravel()
 
 
-def _diffusion(t: Array, y: Array, epsilon: Any) -> Array:
+def _diffusion(t: Array, y: Array, epsilon: ArrayLike) -> Array:
     species = y.reshape(3, -1)
     intervals = species.shape[1] - 1
     curvature = (species[:, :-2] - 2 * species[:, 1:-1] + species[:, 2:]) * intervals**2
     return _hold_ends((0.006 + 0.005 * jnp.cos(math.pi * t)) * curvature)
 
 
-def _reaction(t: Array, y: Array, epsilon: Any) -> Array:
+def _reaction(t: Array, y: Array, epsilon: ArrayLike) -> Array:
     interior = y.reshape(3, -1)[:, 1:-1]
     rates = _slow_reactions(t, interior, epsilon) + _fast_decay(t, interior, epsilon)
     return _hold_ends((0.6 + 0.5 * jnp.cos(4 * math.pi * t)) * rates)

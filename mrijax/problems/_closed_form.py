@@ -1,20 +1,24 @@
 """The three problems whose solutions are known in closed form."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mrijax.problems._problem import OUTPUT_TIMES, Problem
 
-# Bicoupling's constants; the paper calls them a, b, gamma, l and p.
-_U_SHARE, _V_SHARE, _FREQUENCY, _DECAY, _COUPLING = 1.0, 20.0, 100.0, 5.0, 0.01
+# Bicoupling's constants, each with the paper's name for it.
+_U_SHARE = 1.0  # a
+_V_SHARE = 20.0  # b
+_FREQUENCY = 100.0  # gamma
+_DECAY = 5.0  # l
+_COUPLING = 0.01  # p
 _W_START = _U_SHARE * _DECAY + _V_SHARE * _FREQUENCY
 
 
-def _bicoupling_slow(t: Array, y: Array, args: Any) -> Array:
+def _bicoupling_slow(t: Array, y: Array, args: None) -> Array:
     u, v, w = y
     decaying = w + _COUPLING * t
     fraction = decaying / _W_START
@@ -23,7 +27,7 @@ def _bicoupling_slow(t: Array, y: Array, args: Any) -> Array:
     return jnp.stack([-decaying, jnp.zeros_like(v), dw])
 
 
-def _bicoupling_fast(t: Array, y: Array, args: Any) -> Array:
+def _bicoupling_fast(t: Array, y: Array, args: None) -> Array:
     u, v, w = y
     return jnp.stack([_FREQUENCY * v, -_FREQUENCY * u, jnp.zeros_like(w)])
 
@@ -51,12 +55,12 @@ def bicoupling() -> Problem:
     )
 
 
-def _kaps_slow(t: Array, y: Array, stiffness: Any) -> Array:
+def _kaps_slow(t: Array, y: Array, stiffness: ArrayLike) -> Array:
     u, v = y
     return jnp.stack([jnp.zeros_like(u), u - v - v**2])
 
 
-def _kaps_fast(t: Array, y: Array, stiffness: Any) -> Array:
+def _kaps_fast(t: Array, y: Array, stiffness: ArrayLike) -> Array:
     u, v = y
     stiffness = jnp.asarray(stiffness, y.dtype)
     return jnp.stack([-(stiffness + 2) * u + stiffness * v**2, jnp.zeros_like(v)])
@@ -87,16 +91,18 @@ def kaps(stiffness: float = 100.0) -> Problem:
 
 def _kpr_departures(t: Array, u: Array, v: Array) -> tuple[Array, Array]:
     """How far each component is from the solution, to first order."""
-    return (u**2 - 3 - jnp.cos(20 * t)) / (2 * u), (v**2 - 2 - jnp.cos(t)) / (2 * v)
+    fast = (u**2 - 3 - jnp.cos(20 * t)) / (2 * u)
+    slow = (v**2 - 2 - jnp.cos(t)) / (2 * v)
+    return fast, slow
 
 
-def _kpr_slow(t: Array, y: Array, args: Any) -> Array:
+def _kpr_slow(t: Array, y: Array, args: None) -> Array:
     u, v = y
     fast, slow = _kpr_departures(t, u, v)
     return jnp.stack([jnp.zeros_like(u), 0.9 * fast - slow - jnp.sin(t) / (2 * v)])
 
 
-def _kpr_fast(t: Array, y: Array, args: Any) -> Array:
+def _kpr_fast(t: Array, y: Array, args: None) -> Array:
     u, v = y
     fast, slow = _kpr_departures(t, u, v)
     return jnp.stack([-10 * fast - 8.1 * slow - 10 * jnp.sin(20 * t) / u, jnp.zeros_like(v)])

@@ -1,20 +1,21 @@
 """Two gravitational problems. The state is every position, body by body, then every velocity."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mrijax.problems._problem import OUTPUT_TIMES, Problem
 
 
-def _drift(t: Array, y: Array, masses: Any) -> Array:
+def _drift(t: Array, y: Array, masses: ArrayLike) -> Array:
     velocities = y[y.size // 2 :]
     return jnp.concatenate([velocities, jnp.zeros_like(velocities)])
 
 
-def _gravity(t: Array, y: Array, masses: Any) -> Array:
+def _gravity(t: Array, y: Array, masses: ArrayLike) -> Array:
     masses = jnp.asarray(masses, y.dtype)
     positions = y[: y.size // 2].reshape(masses.size, -1)
     offsets = positions[None, :, :] - positions[:, None, :]
@@ -25,7 +26,13 @@ def _gravity(t: Array, y: Array, masses: Any) -> Array:
     return jnp.concatenate([jnp.zeros_like(accelerations), accelerations])
 
 
-def _n_body(name: str, masses: Any, positions: Any, velocities: Any, end: float) -> Problem:
+def _n_body(
+    name: str,
+    masses: Sequence[float],
+    positions: Sequence[Sequence[float]],
+    velocities: Sequence[Sequence[float]],
+    end: float,
+) -> Problem:
     return Problem(
         name,
         _drift,
@@ -44,7 +51,8 @@ def pleiades() -> Problem:
     """
     positions = [(3, 3), (3, -3), (-1, 2), (-3, 0), (2, 0), (-2, -4), (2, 4)]
     velocities = [(0, 0), (0, 0), (0, 0), (0, -1.25), (0, 1), (1.75, 0), (-1.5, 0)]
-    return _n_body("Pleiades", range(1, 8), positions, velocities, end=3.0)
+    masses = range(1, 8)
+    return _n_body("Pleiades", masses, positions, velocities, end=3.0)
 
 
 def four_body_3d() -> Problem:
@@ -53,4 +61,6 @@ def four_body_3d() -> Problem:
     `args` holds the masses. The fourth body starts at (-3, 4, 5); the paper prints (3, 4, 5).
     """
     positions = [(0, 0, 0), (4, 3, 1), (3, -4, -2), (-3, 4, 5)]
-    return _n_body("FourBody3D", (8, 10, 12, 14), positions, np.zeros((4, 3)), end=15.0)
+    velocities = [(0, 0, 0)] * 4
+    masses = (8, 10, 12, 14)
+    return _n_body("FourBody3D", masses, positions, velocities, end=15.0)

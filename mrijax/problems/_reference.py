@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from mrijax.problems._types import Field, PyTree
+
+# A few times the least relative tolerance that SciPy accepts, which is 100 machine epsilons.
 TOLERANCE = 1e-13
 # An explicit method that needs more evaluations than this has most likely met stiffness.
 EXPLICIT_BUDGET = 200_000
+# The implicit method is the last resort, so its budget only keeps a hopeless solve from hanging.
 IMPLICIT_BUDGET = 1_000_000
 
 
@@ -20,20 +23,25 @@ class _GaveUp(Exception):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _derivative(f_slow: Any, f_fast: Any, like: Any, args: Any, t: Any, flat: Any) -> jax.Array:
-    y = ravel_pytree(like)[1](flat)
-    return ravel_pytree(jax.tree.map(jnp.add, f_slow(t, y, args), f_fast(t, y, args)))[0]
+def _derivative(
+    f_slow: Field, f_fast: Field, like: PyTree, args: PyTree, t: jax.Array, flat: jax.Array
+) -> jax.Array:
+    _, unravel = ravel_pytree(like)
+    y = unravel(flat)
+    slope = jax.tree.map(jnp.add, f_slow(t, y, args), f_fast(t, y, args))
+    flat_slope, _ = ravel_pytree(slope)
+    return flat_slope
 
 
-def _in_double_precision(leaf: Any) -> Any:
+def _in_double_precision(leaf: PyTree) -> PyTree:
     if not hasattr(leaf, "dtype") or not jnp.issubdtype(leaf.dtype, jnp.inexact):
         return leaf
     return jnp.asarray(leaf, complex if jnp.iscomplexobj(leaf) else float)
 
 
 def integrate_accurately(
-    f_slow: Any, f_fast: Any, y0: Any, start: float, times: np.ndarray, args: Any
-) -> Any:
+    f_slow: Field, f_fast: Field, *, y0: PyTree, start: float, times: np.ndarray, args: PyTree
+) -> PyTree:
     """The solution at `times`, by DOP853 or, if the problem proves stiff, an implicit method."""
     with jax.enable_x64(True):
         y0 = jax.tree.map(lambda leaf: _in_double_precision(np.asarray(leaf) + 0.0), y0)
@@ -56,7 +64,7 @@ def integrate_accurately(
 
 
 def _integrate(
-    derivative: Callable[..., jax.Array],
+    derivative: Callable[[float, np.ndarray], jax.Array],
     y0: np.ndarray,
     start: float,
     times: np.ndarray,
@@ -74,14 +82,17 @@ def _integrate(
 
     if not np.isfinite(counted(start, y0)).all():
         raise _GaveUp("the derivative is not finite at the start")
-    rows, t, y = [], start, y0
+    rows = []
+    t = start
+    y = y0
     # Ending a step on each time keeps the interpolant's larger error out of the result.
     for target in times:
         if target != t:
             with np.errstate(all="ignore"):
-                leg = solve_ivp(counted, (t, target), y, method, rtol=TOLERANCE, atol=TOLERANCE)
-            if not leg.success:
-                raise _GaveUp(f"{method} stopped at t = {leg.t[-1]:.6g} ({leg.message})")
-            t, y = target, leg.y[:, -1]
+                piece = solve_ivp(counted, (t, target), y, method, rtol=TOLERANCE, atol=TOLERANCE)
+            if not piece.success:
+                raise _GaveUp(f"{method} stopped at t = {piece.t[-1]:.6g} ({piece.message})")
+            t = target
+            y = piece.y[:, -1]
         rows.append(y)
     return np.stack(rows)

@@ -1,21 +1,21 @@
 """The forced Van der Pol oscillator."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mrijax.problems._problem import OUTPUT_TIMES, Problem
 
 
-def _oscillation(t: Array, y: Array, damping: Any) -> Array:
+def _oscillation(t: Array, y: Array, damping: ArrayLike) -> Array:
     u, v = y
     return jnp.stack([v, -u])
 
 
-def _damping_and_forcing(t: Array, y: Array, damping: Any) -> Array:
+def _damping_and_forcing(t: Array, y: Array, damping: ArrayLike) -> Array:
     u, v = y
     dv = -jnp.asarray(damping, y.dtype) * (u**2 - 1) * v + 1.2 * jnp.sin(math.pi / 5 * t)
     return jnp.stack([jnp.zeros_like(u), dv])

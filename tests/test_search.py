@@ -60,11 +60,11 @@ def test_the_verdict_on_a_scripted_result(value_factor, derivative_factor, statu
         ts=np.array([0.0, 1.0]), gravity=8.0, height=5.0, floor=0.0, floor_speed=0.0, kick_time=-1.0
     )
     ys = np.array([[5.0, 0.0], [1.0, -8.0]])
-    by_gravity = trial.total(Outcome(np.array([[-4.0, -8.0]]), 1.0))
+    by_gravity = trial.total(np.array([[-4.0, -8.0]]))
     scripted = trial.Trial(
         outcome=Outcome(value_factor * ys, 1.0),
         success=status == mrijax.Status.SUCCESS,
-        code=status,
+        status=status,
         derivative=derivative_factor * by_gravity,
     )
     findings = judge.judge(case, {0: numbers}, {0: scripted}).findings

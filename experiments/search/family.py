@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from jax import Array
 
 import mrijax
 
@@ -14,7 +15,7 @@ import mrijax
 Numbers = TypeVar("Numbers", bound=tuple)
 
 # A function of (t, y, numbers) that returns a vector.
-Field: TypeAlias = Callable[..., np.ndarray]
+Field: TypeAlias = Callable[..., np.ndarray | Array]
 # Applied to the function that stands for the costly part of an equation.
 Wrapper: TypeAlias = Callable[[Field], Field]
 

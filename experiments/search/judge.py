@@ -103,10 +103,9 @@ def _judge_value(
     case: Case, index: int, numbers: tuple, tried: Trial, truth: Outcome
 ) -> Finding | None:
     if not tried.success:
-        status = mrijax.Status(int(tried.code))
-        if status == mrijax.Status.EVENTS_PILED_UP and case.family.piles_up(numbers):
+        if tried.status == mrijax.Status.EVENTS_PILED_UP and case.family.piles_up(numbers):
             return None
-        return Finding(index, "failure", status.name, ask_peer(case, numbers, truth))
+        return Finding(index, "failure", tried.status.name, ask_peer(case, numbers, truth))
     found = errors(case, numbers, tried.outcome, truth)
     if found.max() <= WRONG:
         return None
@@ -129,8 +128,8 @@ def _true_derivatives(case: Case, index: int, numbers: tuple, truth: Outcome) ->
         with np.errstate(invalid="ignore"):  # A step may leave the domain of a closed form.
             near = case.family.truth(case.family.moved(numbers, step * along))
             far = case.family.truth(case.family.moved(numbers, 2 * step * along))
-        first = (trial.total(near) - trial.total(truth)) / step
-        second = (trial.total(far) - trial.total(near)) / step
+        first = float(trial.total(near.ys) - trial.total(truth.ys)) / step
+        second = float(trial.total(far.ys) - trial.total(near.ys)) / step
         if abs(second - first) <= _SMOOTH * _derivative_size(truth, second):
             sides.append((3 * first - second) / 2)
     return sides

@@ -1,5 +1,7 @@
 """Run mrijax on all the draws of a case at once."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +13,10 @@ import mrijax
 from experiments.search.cases import Case
 from experiments.search.family import Field, Outcome, Wrapper, unwrapped
 
-# These are the only options that the search gives. They make a solve that crawls fail in about a
-# second, and are some ten times what the hardest draws need.
-BOUNDS = {"max_steps": 200_000, "max_total_fast_steps": 2_000_000}
+# These bounds are below the defaults, so that a solve which crawls fails in about a second.
+_MAX_STEPS = 200_000
+_MAX_TOTAL_FAST_STEPS = 2_000_000
+# A network of this width costs some hundred times as much as the rest of any family's equation.
 _NETWORK_WIDTH = 96
 
 
@@ -22,7 +25,7 @@ class Trial(NamedTuple):
 
     outcome: Outcome
     success: bool
-    code: int  # Of the status.
+    status: mrijax.Status
     derivative: float  # Of `total`, by the draw's parameter. It is zero if the case takes none.
 
 
@@ -38,9 +41,9 @@ def parameter_of(case: Case, index: int) -> np.ndarray:
     return np.eye(count)[index % count]
 
 
-def total(outcome: Outcome) -> float:
+def total(ys: np.ndarray | Array) -> np.ndarray | Array:
     """The quantity that is differentiated. Its weights differ, so that no conserved sum hides."""
-    last = outcome.ys[-1]
+    last = ys[-1]
     return last @ (1 / np.arange(1.0, 1 + len(last)))
 
 
@@ -49,52 +52,71 @@ def run(case: Case, draws: dict[int, tuple]) -> dict[int, Trial]:
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *draws.values())
     parameters = np.array([parameter_of(case, index) for index in draws])
     with jax.enable_x64(not case.float32):
-        program = jax.jit(jax.vmap(lambda numbers, along: _trial(case, numbers, along)))
-        trials = jax.device_get(program(batch, parameters))
+        program = jax.jit(jax.vmap(partial(_solution_and_derivative, case)))
+        solutions, derivatives = program(batch, parameters)
+        ys = np.asarray(jax.vmap(_saves)(solutions), dtype=float)
+        success = np.asarray(solutions.success)
+    final_times = np.asarray(solutions.t_final, dtype=float)
+    codes = np.asarray(solutions.code)
+    derivatives = np.asarray(derivatives, dtype=float)
     return {
-        index: jax.tree.map(lambda leaf, row=row: leaf[row], trials)
+        index: Trial(
+            outcome=Outcome(ys[row], final_times[row]),
+            success=success[row],
+            status=mrijax.Status(codes[row]),
+            derivative=derivatives[row],
+        )
         for row, index in enumerate(draws)
     }
 
 
-def _trial(case: Case, numbers: tuple, along: Array) -> Trial:
+def _solution_and_derivative(
+    case: Case, numbers: tuple, along: Array
+) -> tuple[mrijax.Solution, Array]:
     if case.mode is None:
-        return _solved(case, numbers)
+        return solve(case, numbers), jnp.zeros(())
 
-    def total_and_trial(by: np.ndarray) -> tuple[float, Trial]:
-        trial = _solved(case, case.family.moved(numbers, by))
-        return total(trial.outcome), trial
+    def total_and_solution(by: np.ndarray) -> tuple[np.ndarray | Array, mrijax.Solution]:
+        solution = solve(case, case.family.moved(numbers, by))
+        return total(_saves(solution)), solution
 
     unmoved = jnp.zeros_like(along)
     if case.mode == "forward":
-        _, derivative, trial = jax.jvp(total_and_trial, (unmoved,), (along,), has_aux=True)
-        return trial._replace(derivative=derivative)
-    gradient, trial = jax.grad(total_and_trial, has_aux=True)(unmoved)
-    return trial._replace(derivative=gradient @ along)
+        _, derivative, solution = jax.jvp(total_and_solution, (unmoved,), (along,), has_aux=True)
+        return solution, derivative
+    gradient, solution = jax.grad(total_and_solution, has_aux=True)(unmoved)
+    return solution, gradient @ along
 
 
-def _solved(case: Case, numbers: tuple) -> Trial:
+def solve(case: Case, numbers: tuple) -> mrijax.Solution:
+    """One draw, as the case calls mrijax on it."""
     model = case.family.model(jnp, numbers, _wrapper(case.call))
-    options = {
-        "stops": model.stops,
-        "impulses": model.impulses,
-        "event": model.events or None,
-        "nonnegative": model.nonnegative,
-        **BOUNDS,
-    }
 
-    def f(t: Array, y: Array, args: tuple) -> np.ndarray:
+    def f(t: Array, y: Array, args: tuple) -> np.ndarray | Array:
         return model.f_slow(t, y, args) + model.f_fast(t, y, args)
 
+    solver: Callable[..., mrijax.Solution]
     if case.call == "split":
-        solution = mrijax.solve(
-            model.f_slow, model.f_fast, model.y0, model.ts, model.args, **options
-        )
+        solver = partial(mrijax.solve, model.f_slow, model.f_fast)
     else:
-        solution = mrijax.integrate(f, model.y0, model.ts, model.args, **options)
+        solver = partial(mrijax.integrate, f)
+    return solver(
+        model.y0,
+        model.ts,
+        model.args,
+        stops=model.stops,
+        impulses=model.impulses,
+        event=model.events or None,
+        nonnegative=model.nonnegative,
+        max_steps=_MAX_STEPS,
+        max_total_fast_steps=_MAX_TOTAL_FAST_STEPS,
+    )
+
+
+def _saves(solution: mrijax.Solution) -> Array:
+    """The saves, with the last state at those after an event that ended the solve."""
     is_after_end = (solution.ts > solution.t_final)[:, None]
-    ys = jnp.where(is_after_end, solution.y_final[None], solution.ys)
-    return Trial(Outcome(ys, solution.t_final), solution.success, solution.code, derivative=0.0)
+    return jnp.where(is_after_end, solution.y_final[None], solution.ys)
 
 
 def _wrapper(call: str) -> Wrapper:

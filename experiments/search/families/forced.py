@@ -166,7 +166,7 @@ class Forced(Family[Forcing]):
             return _SHAPES[SHAPES[p.shape]](xp, t / p.span, x, p)
         chosen = [p.shape == SHAPES.index(name) for name in self.shapes]
         values = [_SHAPES[name](xp, t / p.span, x, p) for name in self.shapes]
-        return sum(xp.where(flag, value, 0) for flag, value in zip(chosen, values, strict=True))
+        return xp.select(chosen, values)
 
     def _term(self, xp: ModuleType, part: str) -> Field:
         """The "slow" or the "fast" term."""

@@ -124,11 +124,9 @@ class Rectified(Family[Rectifier]):
 def _supply(xp: ModuleType, u: np.ndarray, p: Rectifier) -> np.ndarray:
     if xp is np:
         return p.background + p.weight * _RESPONSES[p.response](xp, u, p.level)
-    response = sum(
-        xp.where(p.response == index, function(xp, u, p.level), 0)
-        for index, function in enumerate(_RESPONSES)
-    )
-    return p.background + p.weight * response
+    chosen = [p.response == index for index in range(len(_RESPONSES))]
+    values = [response(xp, u, p.level) for response in _RESPONSES]
+    return p.background + p.weight * xp.select(chosen, values)
 
 
 def _state(p: Rectifier, s: float) -> np.ndarray:

@@ -10,13 +10,12 @@ import os
 from collections.abc import Sequence
 from math import prod
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 from mrijax._ir.primitives import Kind, names, traits
 from mrijax._jax.releases import expanded, keeps_tuples, mlir_dialects
-from mrijax._jax.rewriting import equations
 
 _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # These leave a value as it is, but become calls that only XLA's runtime can serve.
@@ -55,8 +54,22 @@ def fits_one_kernel(program: ClosedJaxpr) -> bool:
     """Whether the hint is safe and useful for this program."""
     if os.environ.get("MRIJAX_XLA_HINTS") == "0":
         return False
-    jaxpr = expanded(program).jaxpr
-    return not jaxpr.effects and all(map(_is_safe, equations(jaxpr)))
+    return not program.effects and not first_unsafe(program)
+
+
+def first_unsafe(program: ClosedJaxpr) -> list[JaxprEqn]:
+    """An operation that forbids the hint, and then the calls around it. Empty if none does."""
+
+    def search(jaxpr: Jaxpr) -> list[JaxprEqn]:
+        for equation in jaxpr.eqns:
+            if not _is_safe(equation):
+                return [equation]
+            for inner in jaxprs_in_params(equation.params):
+                if path := search(inner):
+                    return [*path, equation]
+        return []
+
+    return search(expanded(program).jaxpr)
 
 
 def attach_hint(

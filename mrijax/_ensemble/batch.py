@@ -9,13 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from mrijax._jax.partition import freeze, is_array, thaw
+from mrijax._jax.partition import freeze, is_array, is_array_or_float, thaw
 from mrijax._jax.types import PyTree
-
-
-def is_traced_argument(leaf: object) -> bool:
-    """Arrays and floats are. An int may be a size, such as `history`, so `vmap` leaves it too."""
-    return is_array(leaf) or type(leaf) in (float, complex)
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +41,7 @@ class Batch:
                 f"{[leaf.shape[0] for leaf in own]}. Mark those that are shared None in `in_axes`."
             )
         shared = [leaf for leaf, axis in pairs if axis is None]
-        frozen = freeze(fn, "fn", is_traced_argument), freeze(shared, "args", is_traced_argument)
+        frozen = freeze(fn, "fn", is_array_or_float), freeze(shared, "args", is_array_or_float)
         batched = tuple(axis is not None for axis in axes)
         return Batch(own=own, shared=frozen, batched=batched, structure=structure)
 

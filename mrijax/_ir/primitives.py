@@ -60,8 +60,8 @@ _ITERATIVE = 200.0  # a series or a continued fraction, summed until it converge
 _ROWS = (
     (
         PrimitiveTraits(Kind.IDENTITY, _FREE, linear=True),
-        """copy device_put layout_constraint mrijax_relabel name optimization_barrier pvary reshard
-        sharding_constraint stage""",
+        """copy device_put layout_constraint mrijax_note mrijax_relabel name optimization_barrier
+        pvary reshard sharding_constraint stage""",
     ),
     (PrimitiveTraits(Kind.IDENTITY, _FREE, keeps_zero=True), "mrijax_anyone stop_gradient"),
     (PrimitiveTraits(Kind.CALL), "call checkpoint closed_call eval_jaxpr jit remat2"),

@@ -36,6 +36,11 @@ def is_number(leaf: object) -> bool:
     return is_array(leaf) or type(leaf) in (int, float, complex)
 
 
+def is_array_or_float(leaf: object) -> bool:
+    """What a wrapper traces of a function's arguments. An int may be a size, such as `history`."""
+    return is_array(leaf) or type(leaf) in (float, complex)
+
+
 def freeze(tree: PyTree, name: str, is_traced: Callable[[object], bool] = is_number) -> PyTree:
     """The tree with every other leaf made static."""
 

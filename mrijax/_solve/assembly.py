@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from mrijax._batching.notes import Remark
 from mrijax._fast.norm import Norm
 from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._jax.types import Time, Vector
@@ -26,6 +27,7 @@ class Assembly:
         y: The first state, as one real array.
         nonnegative: The mask of the entries of y that never go below zero, if there are any.
         may_chatter: Whether some term that was analysed can jump with the state.
+        remarks: What `explain` will say of each set of fast solvers, by what the set is for.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Assembly:
         self.y = y
         self.nonnegative = nonnegative
         self.may_chatter = False
+        self.remarks: dict[str, list[Remark]] = {}
         self._tolerances = lax.stop_gradient((given.rtol, given.atol))
         self.norm = _as_norm(scaled_norm(given.norm, *self._tolerances, layout), y)
 

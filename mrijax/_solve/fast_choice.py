@@ -25,6 +25,7 @@ from mrijax._linear.newton import StageSolver
 from mrijax._methods.catalogue import butcher_table
 from mrijax._methods.tables import ButcherTable, RosenbrockTable
 from mrijax._solve.assembly import Assembly
+from mrijax._solve.description import describe_fallback, describe_fast_part
 from mrijax._structure.analysis import Structure
 from mrijax._structure.selection import Selection, restrict
 
@@ -147,13 +148,21 @@ def _with_solvers(
     evaluation = traits.cost + _PER_ENTRY * x.size + _OVERHEAD
     is_linear = structure.affine and structure.autonomous and assembly.nonnegative is None
     if pair is not None:
-        solver = _named_solver(assembly, pair, solvers, linear, use)
+        method = _alone(_named_solver(assembly, pair, solvers, linear, use), evaluation)
     elif is_linear and term.differentiable and solvers.blocks.size <= LARGEST_BLOCK:
-        solver = Exponential(solvers.blocks)
+        method = _alone(Exponential(solvers.blocks), evaluation)
     else:
         method = _switching_method(assembly, solvers, linear, evaluation, use)
-        return FastPart(term, method, evaluation)
-    return FastPart(term, FastMethod((solver,), (_attempt_cost(solver, evaluation),)), evaluation)
+    if use is Use.FALLBACK:
+        assembly.remarks["fallback"] = describe_fallback(method)
+    else:
+        topic = "equation" if use is Use.WHOLE else "fast term"
+        assembly.remarks["fast"] = describe_fast_part(topic, term, method, solvers)
+    return FastPart(term, method, evaluation)
+
+
+def _alone(solver: FastSolver, evaluation: float) -> FastMethod:
+    return FastMethod((solver,), (_attempt_cost(solver, evaluation),))
 
 
 def _named_solver(

@@ -43,8 +43,8 @@ def slow(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returne
         >>> def f(t, y, args):
         ...     q, p, x = y
         ...     return jnp.array([rate(x) * p, -rate(x) * q, -x])
-        >>> print(rate(0.0))
-        50.0
+        >>> print(integrate(f, jnp.array([1.0, 0, 1]), [0, 1]).status)
+        SUCCESS
     """
     if not callable(function):
         raise TypeError(

@@ -12,7 +12,7 @@ from mrijax._fast.contract import FastTerm, ForcedProblem
 from mrijax._fast.switching import Stiffness
 from mrijax._jax.trees import varying
 from mrijax._jax.types import Time, Vector
-from mrijax._linear.system import shifted_system
+from mrijax._linear.system import frozen, shifted_system
 
 # Two iterations bring out the fastest modes, and two more measure them. A review needs the radius
 # only to within some tens of per cent.
@@ -62,7 +62,7 @@ def measure_stiffness(problem: ForcedProblem, tau: Array, x: Vector, rate: Vecto
 
 def damper(term: FastTerm, t: Time, y: Vector, dt: Time) -> Callable[[Vector], Vector]:
     """(I - dt df/dx)^-1: what is left of a change in the state that builds up over dt."""
-    term, t, y, dt = lax.stop_gradient((term, t, y, dt))
+    term, t, y, dt = frozen((term, t, y, dt))
     linear = term.linear
     assert linear is not None
     f = term.at(t, term.inputs.take(y))

@@ -39,8 +39,8 @@ _POLLUTES_SLOW_ERROR = 0.4
 _MARGIN = 1.2
 # With fewer high-order steps than this to a solve, most solves take a single one.
 _FEW_STEPS = 1.4
-# A trial of the costly stiff solver waits until this many times its price has been spent without
-# it, so failed trials add an eighth to the work at most.
+# The first trial of the costly stiff solver waits until as much has been spent as the trial will
+# cost. A later one waits this many times as long, so that failed trials add little to a long solve.
 _COSTLY_TRIAL_SPACING = 8
 
 
@@ -68,7 +68,7 @@ class Switch(NamedTuple):
     used: Count  # a bit for each solver that has had a turn
     previous: Count  # the solver last left, or last tried in vain
     cost_to_beat: Array  # that of the previous solver per unit of time in a trial; otherwise zero
-    spent: Array  # the cost of all attempts since the costly stiff solver was last at work
+    credit: Array  # what has been spent towards a trial of the costly stiff solver
     wait: Count  # attempts between reviews
     attempts: Count
     solves: Count
@@ -83,7 +83,7 @@ class Switch(NamedTuple):
             used=count(1 << LOW),
             previous=count(LOW),
             cost_to_beat=zero,
-            spent=zero,
+            credit=zero,
             wait=count(_SHORTEST_WAIT),
             attempts=count(0),
             solves=count(0),
@@ -139,7 +139,7 @@ def review(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Switch
     attempt_cost = _of_solver(lineup.costs, solver, dtype)
     spent = attempt_cost * switch.attempts.astype(dtype)
     cost_per_time = jnp.fmin(spent / switch.covered, jnp.finfo(dtype).max)
-    switch = switch._replace(spent=switch.spent + spent)
+    switch = switch._replace(credit=switch.credit + spent)
     candidate, needs_no_trial = _candidate(lineup, switch, stiffness)
 
     fails_trial = switch.on_trial & (cost_per_time > switch.cost_to_beat)
@@ -149,12 +149,13 @@ def review(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Switch
     is_newcomer = changes & ~switch.on_trial
     starts_trial = is_newcomer & ~needs_no_trial
     wait = jnp.where(is_newcomer, switch.wait, jnp.minimum(2 * switch.wait, _LONGEST_WAIT))
+    debt = (1 - _COSTLY_TRIAL_SPACING) * _TRIAL * attempt_cost
     reviewed = switch.restarted()._replace(
         solver=chosen,
         used=switch.used | jnp.where(starts_trial, 0, 1 << chosen),
         previous=jnp.where(changes, solver, switch.previous),
         cost_to_beat=jnp.where(starts_trial, cost_per_time, 0),
-        spent=jnp.where(solver > lineup.stiff[0], 0, switch.spent),
+        credit=jnp.where(solver > lineup.stiff[0], debt, switch.credit),
         wait=jnp.where(passes_trial, jnp.maximum(switch.wait // 2, _SHORTEST_WAIT), wait),
     )
     # The next solver starts from the step at which it would just break even.
@@ -191,7 +192,7 @@ def _candidate(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Co
         candidate = jnp.where(solver == own, jnp.where(is_cheaper, count(cheaper), own), candidate)
     if len(lineup.stiff) > 1:
         costly = lineup.stiff[1]
-        is_affordable = switch.spent > _COSTLY_TRIAL_SPACING * _TRIAL * lineup.costs[costly]
+        is_affordable = switch.credit > _TRIAL * lineup.costs[costly]
         turns_costly = is_near_limit & is_affordable & _may_gain(lineup, switch, costly)
         candidate = jnp.where((solver == stiff) & turns_costly, costly, candidate)
     return candidate, limits_slow_step

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -12,12 +13,15 @@ from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation, Program, Variable, flatten
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.limits import check_size
+from mrijax._jax.shortcuts import shortcut
+from mrijax._jax.types import Time, Vector
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.contract import LinearSolver
 from mrijax._linear.dense import DenseSolver
 from mrijax._linear.elimination import eliminate
-from mrijax._linear.jacobian import FunctionTraits, JacobianEntries
+from mrijax._linear.jacobian import PATH_PRODUCT_COST, FunctionTraits, JacobianEntries
 from mrijax._linear.krylov import KrylovSolver
+from mrijax._linear.paths import sum_over_paths
 from mrijax._linear.sparse import SparseSolver
 from mrijax._structure.analysis import Structure
 from mrijax._structure.pattern import jacobian_pattern
@@ -28,6 +32,7 @@ _MOST_ENTRIES = 2**24
 # These bounds keep that to a second or two.
 _MOST_PRODUCTS = 2**21
 _MOST_SPARSE_UNKNOWNS = 2**17
+_MOST_PATH_PRODUCTS = 2**17
 # The elementwise primitives whose derivative can be infinite or NaN where their value is finite.
 # A quotient is among them because its divisor may have overflowed, as in 1 / (1 + exp(x)).
 _SINGULAR = frozenset(
@@ -49,16 +54,37 @@ _SINGULAR = frozenset(
 
 
 def function_traits(function: Hoisted, differentiable: bool) -> FunctionTraits:
-    """Read from the trace what forming a Jacobian must know."""
+    """Read what forming a Jacobian must know, from a function of t, x and perhaps more."""
     program = flatten(function.jaxpr)
+    arguments = program.inputs[len(function.constants) :]
     costs = np.array([operation_cost(operation) for operation in program.operations])
     is_scalar = [all(one.size == 1 for one in op.outputs) for op in program.operations]
+    cost = float(costs.sum())
+    works_on_arrays = bool(2 * costs[np.array(is_scalar, bool)].sum() < cost)
+    path_products = None
+    if differentiable and works_on_arrays:
+        with shortcut("following the paths of a Jacobian"):
+            path_products = _path_products(function, arguments, cost)
     return FunctionTraits(
-        cost=float(costs.sum()),
+        cost=cost,
         differentiable=differentiable,
-        may_be_singular=_may_be_singular(program, program.inputs[len(function.constants) :]),
-        works_on_arrays=bool(2 * costs[np.array(is_scalar, bool)].sum() < costs.sum()),
+        may_be_singular=_may_be_singular(program, arguments),
+        works_on_arrays=works_on_arrays,
+        path_products=path_products,
     )
+
+
+def _path_products(function: Hoisted, arguments: Sequence[Variable], cost: float) -> int | None:
+    """Count them by tracing alone. No colouring takes more derivatives than there are unknowns."""
+    most = min(arguments[1].size * cost / PATH_PRODUCT_COST, _MOST_PATH_PRODUCTS)
+    found = []
+
+    def trace(t: Time, x: Vector, *others: Vector) -> None:
+        paths = sum_over_paths(lambda x: function(t, x, *others), x, most)
+        found.append(None if paths is None else paths.products)
+
+    jax.make_jaxpr(trace)(*(argument.type for argument in arguments))
+    return found[0]
 
 
 def _may_be_singular(program: Program, arguments: Sequence[Variable]) -> bool:

@@ -1,11 +1,13 @@
 """The entries of a Jacobian, from one directional derivative for each group of its columns.
 
 Columns that share no row get one colour, and one derivative gives them all (Curtis, Powell and
-Reid, 1974). Blocks that lie side by side share their colours.
+Reid, 1974). Blocks that lie side by side share their colours. Where that would take many colours,
+`paths` finds the entries instead.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -18,10 +20,14 @@ from mrijax._jax.trees import when_any
 from mrijax._jax.types import Vector
 from mrijax._linear.blocks import Blocks, pick
 from mrijax._linear.contract import VectorMap
+from mrijax._linear.paths import sum_over_paths
 
-# A dense Jacobian with more columns than this is formed all at once, so that its products with
-# vectors become products of matrices. The kernel's code no longer grows with so many.
+# The kernel keeps up to this many derivatives of a scalar as scalars, and shares those that are
+# alike, which prunes the zeros. A dense Jacobian with more columns is formed all at once too, so
+# that products with vectors become products of matrices.
 _MANY_COLUMNS = 64
+# A product on a path loads two numbers through tables of indices, and stores one.
+PATH_PRODUCT_COST = 8
 
 
 class FunctionTraits(NamedTuple):
@@ -33,12 +39,14 @@ class FunctionTraits(NamedTuple):
         may_be_singular: Its derivative may be infinite or NaN where its value is finite, as that
             of a root is at zero.
         works_on_arrays: Most of its cost lies in operations on arrays, and not on scalars.
+        path_products: Those of `paths.sum_over_paths`, or None if that does not apply.
     """
 
     cost: float
     differentiable: bool = True
     may_be_singular: bool = False
     works_on_arrays: bool = False
+    path_products: int | None = None
 
 
 def colour_columns(pattern: sparse.csr_array) -> np.ndarray:
@@ -89,15 +97,28 @@ class JacobianEntries:
 
     @property
     def cost(self) -> float:
+        """Of finding the entries, in floating-point operations."""
+        return min(self._cost_by_colours, self._cost_by_paths)
+
+    @property
+    def _cost_by_colours(self) -> float:
         """A derivative costs about as much as the function, and a difference two evaluations."""
         evaluations = self.colour_count * (1 if self.traits.differentiable else 2) + 1
         return evaluations * self.traits.cost
+
+    @property
+    def _cost_by_paths(self) -> float:
+        if self.traits.path_products is None:
+            return np.inf
+        return self.traits.cost + PATH_PRODUCT_COST * self.traits.path_products
 
     def of(self, f: VectorMap, x: Vector) -> Array:
         """The entries at x. One that is infinite, as the slope of a root at zero is, becomes 0."""
         if not self.traits.differentiable:
             return _finite_or_zero(self._by_differences(f, x))
-        entries = self._by_derivatives(f, x)
+        entries = self._by_paths(f, x) if self._cost_by_paths < self._cost_by_colours else None
+        if entries is None:
+            entries = self._by_colours(f, x)
         if not self.traits.may_be_singular:
             return entries
 
@@ -109,7 +130,32 @@ class JacobianEntries:
 
         return when_any(~jnp.isfinite(entries).all(), recover, entries)
 
-    def _by_derivatives(self, f: VectorMap, x: Vector) -> Array:
+    def _by_paths(self, f: VectorMap, x: Vector) -> Array | None:
+        """None if the function's indices are traced here, as they may be under a derivative."""
+        found = sum_over_paths(f, x, most=self._cost_by_colours / PATH_PRODUCT_COST)
+        if found is None:
+            return None
+        size, count = self.blocks.indices.shape
+        row, block = np.divmod(self.blocks.places[found.rows], count)
+        column, column_block = np.divmod(self.blocks.places[found.columns], count)
+        place = row.astype(np.int64) * size + column
+        # A path that leads outside the blocks or the pattern is proved to have the value zero.
+        is_inside = block == column_block
+        shape: tuple[int, ...] = (size, size, count)
+        if self.pattern is not None:
+            rows, columns = self.pattern.nonzero()
+            nonzeros = rows.astype(np.int64) * size + columns
+            is_inside &= np.isin(place, nonzeros)
+            place = np.searchsorted(nonzeros, place)
+            shape = (len(nonzeros), count)
+        values = found.values if is_inside.all() else pick(found.values, np.flatnonzero(is_inside))
+        targets = (place * count + block)[is_inside].astype(np.int32)
+        entries = jnp.zeros(prod(shape), x.dtype).at[targets]
+        return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False).reshape(
+            shape
+        )
+
+    def _by_colours(self, f: VectorMap, x: Vector) -> Array:
         blocks = self.blocks
 
         def direction(in_block: Array) -> Vector:
@@ -123,7 +169,8 @@ class JacobianEntries:
         if self.colour_count == 1:
             return self._uncompress(derivative(jnp.asarray(seeds[0]))[None])
         has_many_columns = self.pattern is None and self.colour_count > _MANY_COLUMNS
-        if has_many_columns or not self.traits.works_on_arrays:
+        is_few_scalars = not self.traits.works_on_arrays and self.colour_count <= _MANY_COLUMNS
+        if has_many_columns or is_few_scalars:
             return self._uncompress(jax.vmap(derivative)(jnp.asarray(seeds)))
         # One colour at a time keeps the function's arrays in the cache, and its code small.
         tangent = jax.linearize(f, x)[1]

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._jax.trees import count, when_any, while_loop
@@ -20,6 +20,7 @@ from mrijax._linear.choice import LinearSolvers
 from mrijax._linear.contract import LinearSolver, VectorMap
 from mrijax._linear.implicit import StageEquation, as_root
 from mrijax._linear.krylov import KrylovFactors, KrylovSolver
+from mrijax._linear.system import frozen
 
 # Of (error, y): the error in units of the tolerance at y.
 ErrorMeasure: TypeAlias = Callable[[Vector, Vector], Array]
@@ -171,12 +172,12 @@ class StageSolver:
     ) -> Root:
         """The root. Its derivative comes from the implicit function theorem."""
         stage = StageEquation(term, t, base, gamma)
-        frozen, guess, memory = lax.stop_gradient((stage, guess, memory))
+        fixed_stage, guess, memory = frozen((stage, guess, memory))
         precondition = None
         if preconditioner is not None and not self.linear.is_direct:
-            at_guess = partial(lax.stop_gradient(preconditioner), frozen.t, guess, frozen.gamma)
+            at_guess = partial(frozen(preconditioner), fixed_stage.t, guess, fixed_stage.gamma)
             precondition = hoist(at_guess, guess)
-        root = self._iterate(norm, precondition, frozen, guess, memory, wanted)
+        root = self._iterate(norm, precondition, fixed_stage, guess, memory, wanted)
         z = as_root(self.linear, self.differentiable, stage, precondition, root.z)
         return root._replace(z=z)
 

@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
@@ -67,7 +68,7 @@ def shifted_system(
 ) -> ShiftedSystem:
     """Form and factor I - gamma df/dx at x. f is a pytree, and may have no forward derivative."""
     if differentiable:
-        jacobian = solver.form(*lax.stop_gradient((f, x)))
+        jacobian = solver.form(frozen(f), lax.stop_gradient(x))
         times_jacobian = Partial(_directional_derivative, f, x)
     else:
         jacobian = solver.form(f, x)
@@ -81,6 +82,11 @@ def shifted_system(
             jacobian,
         )
     return ShiftedSystem(solver, times_jacobian, gamma, solver.factor(jacobian, fixed_gamma))
+
+
+def frozen(tree: Tree) -> Tree:
+    """With no derivative. Unlike `lax.stop_gradient`, this leaves NumPy constants readable."""
+    return jax.tree.map(lambda x: x if isinstance(x, np.ndarray) else lax.stop_gradient(x), tree)
 
 
 # `jit` lets the many traces of a derivative's rule share one trace of f.

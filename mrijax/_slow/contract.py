@@ -139,6 +139,13 @@ class StepPlan(NamedTuple):
     ends_on_save: Flag | None = None
 
 
+class Expense(NamedTuple):
+    """What a step has cost."""
+
+    cost: Array  # estimated, in flops
+    fast_step: Time  # the size that the fast solver would choose by itself
+
+
 class MethodsInUse(NamedTuple):
     """Indices into `SlowMethod.names` and `fast_names`, and a bit for each that has had a turn."""
 
@@ -201,10 +208,12 @@ class SlowMethod(ABC):
         """The mean number of fast steps that cover the step once, which `History` calls M."""
         return jnp.maximum(step.work.fast_steps, 1).astype(step.slow_error.dtype)
 
-    def cost(self, step: SlowStep) -> Array:
-        """The estimated cost of a step in flops, by which a member may choose another method."""
-        evaluations = step.work.slow_evals + step.work.fast_evals
-        return jnp.asarray(evaluations, step.slow_error.dtype)
+    def expense(self, step: SlowStep) -> Expense:
+        """What a step has cost, by which a member may choose another method."""
+        evaluations = jnp.asarray(
+            step.work.slow_evals + step.work.fast_evals, step.slow_error.dtype
+        )
+        return Expense(cost=evaluations, fast_step=jnp.zeros_like(evaluations))
 
     def describe(self) -> str:
         """The method in a few words, for `explain`."""

@@ -11,7 +11,7 @@ from mrijax._fast.contract import Work
 from mrijax._fast.driver import FastControl, FastMethod
 from mrijax._jax.trees import count, read_row, when_any
 from mrijax._jax.types import Count, Flag, Vector
-from mrijax._slow.contract import MethodsInUse
+from mrijax._slow.contract import Expense, MethodsInUse
 
 
 def overshoots(fast: FastMethod) -> bool:
@@ -51,10 +51,15 @@ def attempt_cost(fast: FastMethod, control: FastControl) -> Array:
     return read_row(costs, control.solver)
 
 
-def cost(fast: FastMethod, control: FastControl, work: Work) -> Array:
-    """The estimated cost of these fast steps, if the solver now at work took them all."""
-    attempts = jnp.asarray(work.fast_steps + work.rejected_fast_steps, control.h.dtype)
-    return attempts * attempt_cost(fast, control)
+def expense(fast: FastMethod, control: FastControl, work: Work, slow_cost: float) -> Expense:
+    """Of this work, if the solver now in use took all its fast steps."""
+    dtype = control.h.dtype
+    attempts = jnp.asarray(work.fast_steps + work.rejected_fast_steps, dtype)
+    slow_evals = jnp.asarray(work.slow_evals, dtype)
+    return Expense(
+        cost=attempts * attempt_cost(fast, control) + slow_evals * slow_cost,
+        fast_step=jnp.full_like(control.h, jnp.inf) if fast.solvers[0].is_exact else control.h,
+    )
 
 
 def in_use(control: FastControl) -> MethodsInUse:

@@ -20,6 +20,7 @@ from mrijax._jax.trees import count
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._slow import fast_solves
 from mrijax._slow.contract import (
+    Expense,
     MethodsInUse,
     Observations,
     Outlook,
@@ -163,8 +164,8 @@ class SingleRate(SlowMethod):
     def in_use(self, state: SlowState) -> MethodsInUse:
         return fast_solves.in_use(state.memory.fast)
 
-    def cost(self, step: SlowStep) -> Array:
-        return fast_solves.cost(self.fast, step.state.memory.fast, step.work)
+    def expense(self, step: SlowStep) -> Expense:
+        return fast_solves.expense(self.fast, step.state.memory.fast, step.work, slow_cost=0)
 
     def describe(self) -> str:
         return "none: the equation is solved as one function"

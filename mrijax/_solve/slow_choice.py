@@ -24,8 +24,17 @@ from mrijax._solve.levels import Level, level, slow_evaluation_cost
 from mrijax._solve.terms import IMEX, Field, Multirate
 from mrijax._structure.costly import Additive, Embedded, cut
 
+# The corrector then has order 9. Higher orders are stable only for very short steps.
 _HIGHEST_ORDER = 8
-_ADAMS_COST_RATIO = 10.0
+# Over the time of one Adams step, which evaluates the slow term twice, a table evaluates it about
+# so many times. On the benchmark's workloads the figure lies between 4 and 14.
+_TABLE_EVALUATIONS = 6
+# How many fast steps cross a slow step is not known before the solve. This is the middle of the
+# benchmark's range, which is 1 to 100, on a logarithmic scale.
+_TYPICAL_FAST_STEPS = 10
+# The flops in which an Adams step finds its weights and its order, whatever the size of the state.
+# They were measured on a system of three equations.
+_ADAMS_BOOKKEEPING = 2000.0
 # An event takes up to some 50 fast steps to close in on, which one window must hold.
 _STEPS_PER_RECORD_WITH_EVENTS = 64
 
@@ -139,7 +148,14 @@ def _adams_is_cheaper(assembly: Assembly, split: Level) -> bool:
     if has_resets or given.impulses is not None or given.stops is not None:
         return False
     fast = split.stepper.fast
-    return fast.solvers[0].is_exact or split.slow_cost >= _ADAMS_COST_RATIO * fast.costs[0]
+    saved_evaluations = _TABLE_EVALUATIONS - 2
+    if fast.solvers[0].is_exact:
+        # Either method makes one exact solve for each evaluation.
+        return saved_evaluations * (split.slow_cost + fast.costs[0]) > _ADAMS_BOOKKEEPING
+    # Adams crosses each step twice and a table about once. Its forcing is also of a high degree,
+    # which about doubles the cost of a cheap fast term.
+    extra_fast_cost = 3 * _TYPICAL_FAST_STEPS * fast.costs[0]
+    return saved_evaluations * split.slow_cost > extra_fast_cost + _ADAMS_BOOKKEEPING
 
 
 def _may_use_adams(assembly: Assembly, steering: Steering) -> bool:

@@ -30,6 +30,7 @@ from mrijax._slow.adams import orders
 from mrijax._slow.adams.differences import Basis, Nodes, first_table, next_table
 from mrijax._slow.adams.orders import OrderChoice, Sizes
 from mrijax._slow.contract import (
+    Expense,
     MethodsInUse,
     Observations,
     Outlook,
@@ -378,9 +379,8 @@ class Adams(SlowMethod):
     def fast_steps_per_pass(self, state: SlowState, step: SlowStep) -> Array:
         return jnp.maximum(step.details, 1).astype(step.slow_error.dtype)
 
-    def cost(self, step: SlowStep) -> Array:
-        fast = fast_solves.cost(self.fast, step.state.memory.fast, step.work)
-        return fast + self.slow_cost * jnp.asarray(step.work.slow_evals, fast.dtype)
+    def expense(self, step: SlowStep) -> Expense:
+        return fast_solves.expense(self.fast, step.state.memory.fast, step.work, self.slow_cost)
 
     def describe(self) -> str:
         return f"multirate Adams, of orders 2 to {self.highest_order + 1}"

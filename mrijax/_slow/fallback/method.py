@@ -25,7 +25,7 @@ from mrijax._slow.contract import (
 )
 from mrijax._slow.equation import Equation
 from mrijax._slow.fallback import trials
-from mrijax._slow.fallback.trials import Effort, Performance, Trials
+from mrijax._slow.fallback.trials import Effort, Trials
 from mrijax._slow.single_rate import SingleRate, WindowMemory
 
 # Members that share a vector wait for each other in every turn of the loop. Short windows keep one
@@ -171,21 +171,21 @@ class Fallback(SlowMethod):
         whole = self.whole.review(whole_task, _of_whole(before), tried.whole, accepted, attempts)
 
         fast_attempts = count(step.work.fast_steps + step.work.rejected_fast_steps)
+        expense = select(is_whole, self.whole.expense(tried.whole), self.split.expense(tried.split))
         turn = Effort(
-            cost=jnp.where(is_whole, self.whole.cost(tried.whole), self.split.cost(tried.split)),
+            cost=expense.cost,
             covered=jnp.where(accepted, step.reached * size, 0),
             attempts=jnp.where(is_whole, jnp.maximum(fast_attempts, 1), 1),
             steps=count(accepted),
-            fast_steps=count(step.work.fast_steps),
             fast_solves=count(step.work.fast_solves),
+            fast_share=jnp.fmin(expense.fast_step / size, 1),
         )
         control = whole.memory.fast
-        h = jnp.where(accepted, control.h, 0)
-        performance = Performance(h, h / fast_solves.attempt_cost(self.whole.fast, control))
-        remaining = jnp.abs(memory.end - task.interval.start)
-        choice = trials.review(
-            memory.trials, turn, performance, remaining, self.whole.fast.costs[0]
+        speed = jnp.where(
+            accepted, control.h / fast_solves.attempt_cost(self.whole.fast, control), 0
         )
+        remaining = jnp.abs(memory.end - task.interval.start)
+        choice = trials.review(memory.trials, turn, speed, remaining, max(self.whole.fast.costs))
 
         # The first step as one function is as long as the last slow one.
         leaves = choice.is_whole & ~is_whole

@@ -14,22 +14,23 @@ from jax import Array
 from mrijax._jax.trees import count, select
 from mrijax._jax.types import Count, Flag, Time
 
-# The attempts in a period of the split. That is enough to average over a rejection or two.
-_SPLIT_PERIOD = 6
-# Those in a trial as one function, in which the fast solvers must find out that it is stiff.
+# The fast solves in a period of the split, which is six steps of Adams or two of a table.
+_SPLIT_PERIOD = 12
+# The attempts in a trial as one function, in which the fast solvers must find out if it is stiff.
 _WHOLE_PERIOD = 40
-# A multistep method needs about so many steps to rise from order 1 and then settle.
-_SPLIT_TRIAL = 3 * _SPLIT_PERIOD
+# A multistep method needs about so many periods to rise from order 1 and then settle.
+_PERIODS_OF_A_SPLIT_TRIAL = 3
 # Steps that grow by less than this over a period have settled.
 _SETTLED_GROWTH = 2.0
-# A split is in doubt if its fast solves take no more steps than this, on average.
-_FEW_FAST_STEPS = 1.5
-# Slow steps that are longer than this many steps of one function do save slow evaluations. The
-# split is then kept even if the cost model is against it, as that cannot see all that f costs.
-_CLEARLY_LONGER = 1.5
-# A trial may waste at most about one part in so many of the work.
-_WORK_PER_TRIAL = 6.0
-_BACKOFF = 3.0
+# A split is in doubt if one fast step could cover this share of a slow step. Otherwise it does save
+# slow evaluations, and is kept whatever the cost model says, as that cannot see all that f costs.
+_DOUBTFUL_SHARE = 2 / 3
+# The work that must lie ahead for a trial as one function, in units of what the trial may waste.
+_WORK_AHEAD = 6.0
+# The work between trials of the split, likewise. Members that share a vector have their trials at
+# different times and wait for each other's, so a trial costs several times its own work.
+_WORK_BETWEEN = 16.0
+_BACKOFF = 4.0
 
 
 class Effort(NamedTuple):
@@ -39,25 +40,18 @@ class Effort(NamedTuple):
     covered: Time
     attempts: Count
     steps: Count  # accepted
-    fast_steps: Count
     fast_solves: Count
+    fast_share: Array  # of each attempt, the share that one fast step could cover, summed
 
     @staticmethod
     def none(like: Time) -> "Effort":
         """Before any turn."""
         zero = jnp.zeros_like(like)
-        return Effort(zero, zero, count(0), count(0), count(0), count(0))
+        return Effort(zero, zero, count(0), count(0), count(0), zero)
 
     def plus(self, other: "Effort") -> "Effort":
         """Both together."""
         return Effort(*(own + more for own, more in zip(self, other, strict=True)))
-
-
-class Performance(NamedTuple):
-    """How well a way of solving does."""
-
-    step: Time
-    time_per_cost: Array
 
 
 class Trials(NamedTuple):
@@ -65,7 +59,7 @@ class Trials(NamedTuple):
 
     is_whole: Flag
     on_trial: Flag
-    other: Performance  # when the other way was last left
+    other_speed: Array  # the time that the other way covered for a unit of cost, when it was left
     period: Effort
     last_step: Time  # the mean slow step of the period before
     spent: Array  # the cost since the last trial
@@ -79,7 +73,7 @@ class Trials(NamedTuple):
         return Trials(
             is_whole=jnp.array(False),
             on_trial=jnp.array(False),
-            other=Performance(zero, zero),
+            other_speed=zero,
             period=Effort.none(step),
             last_step=zero,
             spent=zero,
@@ -88,76 +82,67 @@ class Trials(NamedTuple):
         )
 
 
-def _prefers_whole(whole: Performance, split: Performance) -> Flag:
-    is_cheaper = whole.time_per_cost > split.time_per_cost
-    return is_cheaper & (_CLEARLY_LONGER * whole.step >= split.step)
-
-
 def review(
-    trials: Trials, turn: Effort, whole: Performance, remaining: Time, whole_attempt_cost: float
+    trials: Trials, turn: Effort, whole_speed: Array, remaining: Time, whole_attempt_cost: float
 ) -> Trials:
     """The choice after one more turn of the loop.
 
-    `whole` is how the member now does as one function, if it is one. `whole_attempt_cost` is that
-    of the cheapest step that it could take so, and `remaining` is the time left to cover.
+    `whole_speed` is the time that the member covers for a unit of cost, if it is one function now.
+    `whole_attempt_cost` is the most that such a step costs, and `remaining` the time left to cover.
     """
-    period = trials.period.plus(turn)
-    trials = trials._replace(period=period, spent=trials.spent + turn.cost)
-    of_whole = _review_whole(trials, whole)
-    of_split = _review_split(trials, remaining, whole_attempt_cost)
+    trials = trials._replace(period=trials.period.plus(turn), spent=trials.spent + turn.cost)
+    of_whole = _review_whole(trials, whole_speed)
+    of_split = _review_split(trials, remaining, _WHOLE_PERIOD * whole_attempt_cost)
     return select(trials.is_whole, of_whole, of_split)
 
 
-def _review_split(trials: Trials, remaining: Time, whole_attempt_cost: float) -> Trials:
+def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
     period = trials.period
     dtype = period.cost.dtype
     step = period.covered / jnp.maximum(period.steps, 1).astype(dtype)
-    split = Performance(step, period.covered / period.cost)
+    speed = period.covered / period.cost
     has_settled = step <= _SETTLED_GROWTH * trials.last_step
 
-    trial_cost = _WHOLE_PERIOD * whole_attempt_cost
-    is_in_doubt = period.fast_steps.astype(dtype) <= _FEW_FAST_STEPS * period.fast_solves.astype(
-        dtype
-    )
+    is_in_doubt = period.fast_share >= _DOUBTFUL_SHARE * period.attempts.astype(dtype)
     # Steps may be short only for the moment, as in a transient. So a trial waits until the member
     # has spent as much as the trial would, and needs much more work to lie ahead.
     is_earned = trials.spent >= trials.backoff * trial_cost
-    may_repay = remaining >= _WORK_PER_TRIAL * trial_cost * split.time_per_cost
+    may_repay = remaining >= _WORK_AHEAD * trial_cost * speed
     tries = ~trials.on_trial & has_settled & is_in_doubt & is_earned & may_repay
     is_judged = trials.on_trial & has_settled
-    fails = is_judged & _prefers_whole(trials.other, split)
+    fails = is_judged & (speed < trials.other_speed)
 
     reviewed = Trials(
         is_whole=tries | fails,
         on_trial=tries | (trials.on_trial & ~is_judged),
-        other=split,
+        other_speed=jnp.where(tries, speed, trials.other_speed),
         period=Effort.none(step),
         last_step=step,
         spent=jnp.where(tries | is_judged, 0, trials.spent),
-        backoff=jnp.where(
-            fails, _BACKOFF * trials.backoff, jnp.where(is_judged, 1, trials.backoff)
-        ),
-        split_trial_cost=_SPLIT_TRIAL * period.cost / period.attempts.astype(dtype),
+        backoff=_backoff(trials, is_judged, fails),
+        split_trial_cost=_PERIODS_OF_A_SPLIT_TRIAL * period.cost,
     )
-    reviewed = reviewed._replace(other=select(reviewed.is_whole, split, trials.other))
-    return select(period.attempts >= _SPLIT_PERIOD, reviewed, trials)
+    return select(period.fast_solves >= _SPLIT_PERIOD, reviewed, trials)
 
 
-def _review_whole(trials: Trials, whole: Performance) -> Trials:
+def _review_whole(trials: Trials, speed: Array) -> Trials:
     is_judged = trials.on_trial & (trials.period.attempts >= _WHOLE_PERIOD)
-    fails = is_judged & ~_prefers_whole(whole, trials.other)
-    wait = trials.backoff * _WORK_PER_TRIAL * trials.split_trial_cost
+    fails = is_judged & (speed <= trials.other_speed)
+    wait = trials.backoff * _WORK_BETWEEN * trials.split_trial_cost
     tries = ~trials.on_trial & (trials.spent >= wait)
-    # A trial that fails may have cost more than was foreseen, so it counts towards no later one.
+    zero = jnp.zeros_like(speed)
     reviewed = trials._replace(
         is_whole=~(tries | fails),
         on_trial=tries,
-        other=whole,
-        period=Effort.none(whole.step),
-        last_step=jnp.zeros_like(whole.step),
-        spent=jnp.zeros_like(trials.spent),
-        backoff=jnp.where(
-            fails, _WORK_PER_TRIAL * trials.backoff, jnp.where(is_judged, 1, trials.backoff)
-        ),
+        other_speed=speed,
+        period=Effort.none(speed),
+        last_step=zero,
+        spent=zero,
+        backoff=_backoff(trials, is_judged, fails),
     )
     return select(is_judged | tries, reviewed, trials)
+
+
+def _backoff(trials: Trials, is_judged: Flag, fails: Flag) -> Array:
+    """Longer after a trial that fails, and short again after one that changes the way."""
+    return jnp.where(fails, _BACKOFF * trials.backoff, jnp.where(is_judged, 1, trials.backoff))

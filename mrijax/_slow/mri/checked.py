@@ -17,6 +17,7 @@ from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._methods.legs import EXPLICIT, list_columns
 from mrijax._slow import bounds, fast_solves
 from mrijax._slow.contract import (
+    Expense,
     MethodsInUse,
     Observations,
     Outlook,
@@ -136,9 +137,9 @@ class CheckedTables(Tables):
         is_far = outlook.to_next_save > _NEAREST_SAVE * step
         return is_far & (outlook.save_spacing >= least_spacing)
 
-    def cost(self, step: SlowStep) -> Array:
-        fast = fast_solves.cost(self.stepper.fast, step.state.memory.inner.fast, step.work)
-        return fast + self.slow_cost * jnp.asarray(step.work.slow_evals, fast.dtype)
+    def expense(self, step: SlowStep) -> Expense:
+        control = step.state.memory.inner.fast
+        return fast_solves.expense(self.stepper.fast, control, step.work, self.slow_cost)
 
     def in_use(self, state: SlowState) -> MethodsInUse:
         return super().in_use(state)._replace(used_methods=state.memory.checks.choice.used)

@@ -24,10 +24,10 @@ from mrijax._solve.fast_choice import FastPart, Use, fast_part
 from mrijax._solve.terms import IMEX, Field, Multirate
 from mrijax._structure.selection import Selection
 
-# The tables between which a solve switches, and those for a fast term that is solved exactly. MERK
+# The tables between which a solve switches, and the one for a fast term that is solved exactly. MERK
 # covers each step several times with fast solves, which then costs little.
 TABLES = ("ERK45a", "MERK43")
-TABLES_IF_EXACT = ("MERK43", "MERK54")
+TABLES_IF_EXACT = ("MERK43",)
 # Rough costs in flops around an evaluation of the slow term: of the sums over about five slopes
 # that each entry takes part in, and of the bookkeeping of a stage.
 _PER_SLOW_ENTRY = 30.0

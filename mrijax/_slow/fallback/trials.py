@@ -25,6 +25,10 @@ _SETTLED_GROWTH = 2.0
 # A split is in doubt if one fast step could cover this share of a slow step. Otherwise it does save
 # slow evaluations, and is kept whatever the cost model says, as that cannot see all that f costs.
 _DOUBTFUL_SHARE = 2 / 3
+# A member returns to its split if that is this many times as fast, since the two speeds are from
+# different times. It also does if a fast step covers less than this share of a slow one.
+_RETURN_MARGIN = 2.0
+_CONVINCING_SHARE = 0.1
 # The work that must lie ahead for a trial as one function, in units of what the trial may waste.
 _WORK_AHEAD = 6.0
 # The work between trials of the split, likewise. Members that share a vector have their trials at
@@ -103,14 +107,16 @@ def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
     speed = period.covered / period.cost
     has_settled = step <= _SETTLED_GROWTH * trials.last_step
 
-    is_in_doubt = period.fast_share >= _DOUBTFUL_SHARE * period.attempts.astype(dtype)
+    fast_share = period.fast_share / period.attempts.astype(dtype)
+    is_in_doubt = fast_share >= _DOUBTFUL_SHARE
     # Steps may be short only for the moment, as in a transient. So a trial waits until the member
     # has spent as much as the trial would, and needs much more work to lie ahead.
     is_earned = trials.spent >= trials.backoff * trial_cost
     may_repay = remaining >= _WORK_AHEAD * trial_cost * speed
     tries = ~trials.on_trial & has_settled & is_in_doubt & is_earned & may_repay
     is_judged = trials.on_trial & has_settled
-    fails = is_judged & (speed < trials.other_speed)
+    wins = (speed > _RETURN_MARGIN * trials.other_speed) | (fast_share < _CONVINCING_SHARE)
+    fails = is_judged & ~wins
 
     reviewed = Trials(
         is_whole=tries | fails,

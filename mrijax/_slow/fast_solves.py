@@ -7,11 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mrijax._fast.contract import Work
+from mrijax._fast.contract import FastSolver, Work
 from mrijax._fast.driver import FastControl, FastMethod
 from mrijax._jax.trees import count, read_row, when_any
 from mrijax._jax.types import Count, Flag, Vector
 from mrijax._slow.contract import Expense, MethodsInUse
+
+# Each fast solve starts with a change in its forcing, and a stiff term answers with a transient
+# that holds the steps down. On Robertson's kinetics they are about a third of their size without.
+_STIFF_REACH = 3.0
 
 
 def overshoots(fast: FastMethod) -> bool:
@@ -56,10 +60,19 @@ def expense(fast: FastMethod, control: FastControl, work: Work, slow_cost: float
     dtype = control.h.dtype
     attempts = jnp.asarray(work.fast_steps + work.rejected_fast_steps, dtype)
     slow_evals = jnp.asarray(work.slow_evals, dtype)
+    reach = jnp.asarray(np.array([_reach(solver) for solver in fast.solvers]), dtype)
     return Expense(
         cost=attempts * attempt_cost(fast, control) + slow_evals * slow_cost,
-        fast_step=jnp.full_like(control.h, jnp.inf) if fast.solvers[0].is_exact else control.h,
+        fast_step=control.h * read_row(reach, control.solver),
     )
+
+
+def _reach(solver: FastSolver) -> float:
+    """How many times as long as its last one a solver's step could be, with no slow steps."""
+    if solver.is_exact:
+        return np.inf
+    table = getattr(solver, "table", None)
+    return _STIFF_REACH if table is not None and table.implicit else 1.0
 
 
 def in_use(control: FastControl) -> MethodsInUse:

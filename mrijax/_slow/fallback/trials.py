@@ -26,7 +26,8 @@ _SETTLED_GROWTH = 2.0
 # slow evaluations, and is kept whatever the cost model says, as that cannot see all that f costs.
 _DOUBTFUL_SHARE = 2 / 3
 # A member returns to its split if that is this many times as fast, since the two speeds are from
-# different times. It also does if a fast step covers less than this share of a slow one.
+# different times. Where a fast step covers less than the second share of a slow one, the split saves
+# many slow evaluations, and gets that margin in its favour instead.
 _RETURN_MARGIN = 2.0
 _CONVINCING_SHARE = 0.1
 # The work that must lie ahead for a trial as one function, in units of what the trial may waste.
@@ -115,8 +116,8 @@ def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
     may_repay = remaining >= _WORK_AHEAD * trial_cost * speed
     tries = ~trials.on_trial & has_settled & is_in_doubt & is_earned & may_repay
     is_judged = trials.on_trial & has_settled
-    wins = (speed > _RETURN_MARGIN * trials.other_speed) | (fast_share < _CONVINCING_SHARE)
-    fails = is_judged & ~wins
+    margin = jnp.where(fast_share < _CONVINCING_SHARE, 1 / _RETURN_MARGIN, _RETURN_MARGIN)
+    fails = is_judged & (speed <= margin * trials.other_speed)
 
     reviewed = Trials(
         is_whole=tries | fails,

@@ -136,7 +136,7 @@ class FastPullback:
         def row(leaves: list[Array], x: Vector) -> Array:
             whole, observer = with_leaves(inputs, mask, leaves)
             assert whole is not None and observer is not None
-            return whole(end.tau, x)
+            return observer.row(index, whole(end.tau, x))
 
         def add(before: tuple[list[Array], Vector]) -> tuple[list[Array], Vector]:
             _, pull = jax.vjp(row, picked_leaves(inputs, mask), x)

@@ -29,7 +29,3 @@ class Projection(NamedTuple):
         """As `rows.write`."""
         share = (read_row(self.cotangents, index) * jnp.where(wanted, row, 0)).sum()
         return self._replace(total=self.total + share)
-
-    def fill(self, mask: Array, value: Array) -> "Projection":
-        """As `rows.fill`."""
-        return self._replace(total=self.total + jnp.where(mask, self.cotangents, 0).sum() * value)

@@ -20,17 +20,17 @@ class Results(NamedTuple):
     ys: Array
     y: Vector
     delay: Time
-    event_times: Array | None
+    event_rows: Array | None
 
     @staticmethod
     def of(outcome: Outcome) -> "Results":
         """Those of an outcome."""
         records = outcome.records
-        return Results(records.ys, outcome.y, outcome.delay, records.event_times)
+        return Results(records.ys, outcome.y, outcome.delay, records.event_rows)
 
     def put_in(self, outcome: Outcome) -> Outcome:
         """The outcome, with these in place of its own."""
-        records = outcome.records._replace(ys=self.ys, event_times=self.event_times)
+        records = outcome.records._replace(ys=self.ys, event_rows=self.event_rows)
         return outcome._replace(y=self.y, delay=self.delay, records=records)
 
 
@@ -84,12 +84,12 @@ class Request(NamedTuple):
         # This has the structure of the problem, with a flag for each leaf.
         moves = jax.tree.unflatten(structure, by_any[: len(leaves)])
         moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
-        solver = replace(solver, order=derivatives.order, moves_jumps=moves_jumps, history=0)
+        solver = replace(solver, order=derivatives.order, moves_jumps=moves_jumps)
+        solver = replace(solver, history=0, dense=0)
         # Times are left out of the probe: they have no size of their own to be changed by.
         in_probe = moves._replace(grid=jax.tree.map(lambda _: False, moves.grid))
         if moves.impulses is not None:
-            _, indices, apply = moves.impulses
-            in_probe = in_probe._replace(impulses=(False, indices, apply))
+            in_probe = in_probe._replace(impulses=moves.impulses._replace(times=False))
         return Request(
             solver=solver,
             problem=problem._replace(equation=probed(problem.equation, problem.y0)),

@@ -33,9 +33,10 @@ from mrijax._jax.trees import count, varying
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
 from mrijax._linear.newton import Factorisation
 from mrijax._loop.advance import advance, retake
+from mrijax._loop.records import Records
 from mrijax._loop.run import Outcome
 from mrijax._loop.start import start
-from mrijax._loop.state import Move, Problem, Records, Solver, State
+from mrijax._loop.state import Move, Problem, Solver, State
 
 
 class Point(NamedTuple):
@@ -119,9 +120,8 @@ def pull_back(request: Request, wanted: Mask, cotangent: Results) -> list[Array]
         plain = plain._replace(first_step=first_state.proposal.step)
         return varying(Point.of(start(request.solver, plain, request.moves_start)))
 
-    of_first_save = jnp.where(first_state.saved > 0, cotangent.ys[0], 0)
     _, pull = jax.vjp(first_point, *parameters)
-    of_start = pull(varying(of_point._replace(y=of_point.y + of_first_save)))
+    of_start = pull(varying(of_point))
     # Where nothing is asked of a member, its NaN must not reach a parameter that others share.
     pairs = zip(of_turns, of_start, strict=True)
     return [jnp.where(saves_that_matter > 0, later + early, 0) for later, early in pairs]
@@ -265,18 +265,18 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
         state = self._state_at(checkpoint, active)
         solver = self._replayer(storage.tape)
         problem = self.request.problem
-        of_times = self.cotangent.event_times
+        of_events = self.cotangent.event_rows
 
         def turn(problem: Problem, point: Point) -> tuple[Point, Array]:
             """The point after the turn, and what the rows that it writes add to the loss."""
             records = Records(
                 ys=Projection.onto(self.cotangent.ys, checkpoint.place),
-                event_times=None if of_times is None else Projection.onto(of_times),
+                event_rows=None if of_events is None else Projection.onto(of_events),
             )
             after, records, sound = retake(solver, problem, point.put_in(state), records, at.ending)
             total = records.ys.total
-            if of_times is not None:
-                total += records.event_times.total
+            if of_events is not None:
+                total += records.event_rows.total
             return nan_unless(sound, (Point.of(after), total))
 
         def replay(parameters: list[Array], point: Point) -> tuple[Point, Array]:

@@ -79,7 +79,7 @@ def following_times(equation: Equation, at: Array, times: Array, states: Array) 
         shift = partial(delays.shift, equation, order=derivatives.order)
         return states + jax.vmap(shift)(at, states, delays.change_in(times))
 
-    return with_derivatives(given, states, value, partial(_by_vjp, value))
+    return with_derivatives_from(value, given, known=states)
 
 
 def with_derivatives_of(compute: Callable[[], Known], known: Known) -> Known:
@@ -91,7 +91,14 @@ def with_derivatives_of(compute: Callable[[], Known], known: Known) -> Known:
     def value(compute: Callable[[], Known], _: Derivatives) -> Known:
         return compute()
 
-    return with_derivatives(compute, known, value, partial(_by_vjp, value))
+    return with_derivatives_from(value, compute, known)
+
+
+def with_derivatives_from(
+    value: Callable[[Given, Derivatives], Known], given: Given, known: Known
+) -> Known:
+    """`known`, with the derivatives that JAX finds for `value(given, derivatives)`."""
+    return with_derivatives(given, known, value, partial(_by_vjp, value))
 
 
 def _by_vjp(

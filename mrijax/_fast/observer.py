@@ -19,8 +19,8 @@ Rows = TypeVar("Rows", bound=ArrayTree)
 class FastObserver(Protocol[Search, Rows]):
     """Steps end on the times that it asks for, and it may turn a step down or end the solve.
 
-    The driver calls the first three methods if the solve has an index of the next save, and the
-    others if it has a search.
+    The driver calls `next_time`, `after` and `save` if the solve has an index of the next save. It
+    calls `limit`, `review` and `ends` if the solve has a search.
     """
 
     @property
@@ -32,6 +32,9 @@ class FastObserver(Protocol[Search, Rows]):
 
     def after(self, index: Count) -> Count:
         """The save to visit after this one."""
+
+    def row(self, index: Count, y: Vector) -> Array:
+        """What a save holds, if the whole state there is y. Reverse mode calls this itself."""
 
     def save(
         self, rows: Rows, index: Count, wanted: Flag, whole: WholeState, tau: Array, x: Vector, /

@@ -181,13 +181,19 @@ def is_open_loop(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "while" or equation.params.get("loop") is not None
 
 
-def flatten(jaxpr: Jaxpr | ClosedJaxpr, *, values_only: bool = False) -> Program:
+def flatten(
+    jaxpr: Jaxpr | ClosedJaxpr,
+    *,
+    values_only: bool = False,
+    substitute: Callable[[JaxprEqn], Jaxpr | ClosedJaxpr | None] = lambda equation: None,
+) -> Program:
     """The program of a jaxpr, with plain calls inlined and unused operations left out.
 
     Args:
         jaxpr: The trace to read.
         values_only: The program will be neither differentiated nor batched. Calls with their own
             derivative rules are then inlined too, and identities are dropped.
+        substitute: The program to inline in place of an equation, or None to treat it as usual.
     """
     constants: dict[Variable, ArrayLike] = {}
     operations: list[Operation] = []
@@ -212,7 +218,9 @@ def flatten(jaxpr: Jaxpr | ClosedJaxpr, *, values_only: bool = False) -> Program
         for equation in body.eqns:
             operands = [read(atom) for atom in equation.invars]
             kind = traits(equation.primitive.name).kind
-            if kind in inlined or is_plain_composite(equation):
+            if (replacement := substitute(equation)) is not None:
+                results = inline(replacement, operands, (equation, *callers))
+            elif kind in inlined or is_plain_composite(equation):
                 (callee,) = inner_programs(equation)
                 results = inline(callee, operands, (equation, *callers))
             elif values_only and kind is Kind.IDENTITY:

@@ -1,62 +1,71 @@
-"""Whether a solve goes on, and its status if not."""
+"""Decide whether a solve goes on after a turn of the loop, and give it a status if not."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mrijax._jax.trees import select
+from mrijax._jax.types import Count, Flag
 from mrijax._loop.grid import smallest_step
-from mrijax._loop.state import Problem, Solver, State
+from mrijax._loop.state import Problem, Progress, Solver, State
 from mrijax._loop.status import Status, first_that_holds, status_of
 
-_CHATTER_WINDOW = 200_000  # fast attempts
-_FAST_ATTEMPTS_PER_STEP = 10  # about the fewest, so that slow rejections weigh as fast ones do
+# A solve is examined for chatter after every so many fast attempts. That is a few milliseconds of
+# work, and far more than it takes to get across one jump in f.
+_CHATTER_WINDOW = 200_000
+# A slow step makes at least about this many fast attempts, so its rejection counts as that many.
+_FAST_ATTEMPTS_PER_STEP = 10
+# Steps that chatter fail about every other time, and those of a smooth problem a few times in 100.
+_CHATTER_FAILURES = 0.1
+# A solve that keeps failing is given up if it would take this share of `max_total_fast_steps`.
+_CHATTER_PATIENCE = 0.1
 
 
-def conclude(solver: Solver, problem: Problem, before: State, state: State, fault: Array) -> State:
-    """The state after a turn of the loop, with its verdict."""
-    work, adaptive, rejected = state.work, solver.traits.adaptive, state.rejections > 0
-    # Just above the floor, rounding could turn a smaller proposal into the same step for ever.
-    at_floor = rejected & (before.proposal.step <= 2 * smallest_step(before.clock))
-    worn_out = state.rejections >= (solver.traits.max_rejections if adaptive else 1)
-    unsound = ~jnp.stack([size >= 0 for size in jax.tree.leaves(state.proposal)]).all()
-    too_fine = 2 * problem.equation.norm.rounding(state.y.value) > 1 if adaptive else False
-    arrived = state.clock >= problem.grid.last
-    fast_attempts = work.fast_steps + work.rejected_fast_steps
+def conclude(solver: Solver, problem: Problem, before: State, state: State, fault: Count) -> State:
+    """The state after a turn that began in `before` and whose step had this fault, if any."""
+    traits = solver.traits
+    has_arrived = state.clock >= problem.grid.last
+    # Just above the smallest step, rounding could turn a smaller proposal into the same step.
+    was_smallest = before.proposal.step <= 2 * smallest_step(before.clock)
+    cannot_shrink = (state.rejections > 0) & was_smallest
+    too_many_rejections = state.rejections >= (traits.max_rejections if traits.adaptive else 1)
+    is_sound = jnp.stack([size >= 0 for size in jax.tree.leaves(state.proposal)]).all()
+    below_precision = traits.adaptive and 2 * problem.equation.norm.rounding(state.y.value) > 1
+    fast_attempts = state.work.fast_steps + state.work.rejected_fast_steps
     state, chatters = _look_for_chatter(problem, state, fast_attempts)
     status = first_that_holds(
         (state.status != 0, state.status),
-        (arrived, Status.SUCCESS),
-        ((at_floor | worn_out) & (fault != 0), status_of(fault)),
-        (at_floor, Status.STEP_TOO_SMALL),
-        (worn_out, Status.TOO_MANY_REJECTIONS),
-        (unsound, Status.BAD_OPTION),
-        (too_fine, Status.TOLERANCE_TOO_SMALL),
+        (has_arrived, Status.SUCCESS),
+        ((cannot_shrink | too_many_rejections) & (fault != 0), status_of(fault)),
+        (cannot_shrink, Status.STEP_TOO_SMALL),
+        (too_many_rejections, Status.TOO_MANY_REJECTIONS),
+        (~is_sound, Status.BAD_OPTION),
+        (below_precision, Status.TOLERANCE_TOO_SMALL),
         (chatters, Status.CHATTERING),
         (state.steps + state.rejected_steps >= problem.max_steps, Status.MAX_STEPS),
         (fast_attempts >= problem.max_total_fast_steps.astype(int), Status.MAX_FAST_STEPS),
     )
-    return state._replace(running=~(arrived & state.move.settles) & (status == 0), status=status)
+    is_done = has_arrived & state.move.settles
+    return state._replace(running=~is_done & (status == 0), status=status)
 
 
-def _look_for_chatter(problem: Problem, state: State, fast_attempts: Array) -> tuple[State, Array]:
-    """Whether steps keep failing, at a pace that cannot reach the end within the limits."""
-    if state.mark is None:
+def _look_for_chatter(problem: Problem, state: State, fast_attempts: Count) -> tuple[State, Flag]:
+    """Whether steps keep failing, and gain so little time that the limits will not suffice."""
+    if state.last_look is None:
         return state, jnp.array(False)
-    slow, failed = (
-        x.astype(int) for x in (state.steps + state.rejected_steps, state.rejected_steps)
-    )
-    failures = state.work.rejected_fast_steps + _FAST_ATTEMPTS_PER_STEP * failed
-    now = state.clock, fast_attempts, slow, failures
     dtype = state.clock.dtype
-    gain, fast, slow, failures = (
-        (a - b).astype(dtype) for a, b in zip(now, state.mark, strict=True)
+    slow_failures = state.rejected_steps.astype(int)
+    now = Progress(
+        clock=state.clock,
+        fast_attempts=fast_attempts,
+        slow_attempts=(state.steps + state.rejected_steps).astype(int),
+        failures=state.work.rejected_fast_steps + _FAST_ATTEMPTS_PER_STEP * slow_failures,
     )
-    windows = (problem.grid.last - state.clock) / gain
-    hopeless = (windows * fast > problem.max_total_fast_steps.astype(dtype) / 10) | (
-        windows * slow > problem.max_steps.astype(dtype)
-    )
-    due = fast >= _CHATTER_WINDOW
-    return state._replace(mark=select(due, now, state.mark)), due & hopeless & (
-        failures > fast / 10
-    )
+    window = jax.tree.map(lambda new, old: (new - old).astype(dtype), now, state.last_look)
+    windows_left = (problem.grid.last - state.clock) / window.clock
+    fast_limit = _CHATTER_PATIENCE * problem.max_total_fast_steps.astype(dtype)
+    is_hopeless = windows_left * window.fast_attempts > fast_limit
+    is_hopeless |= windows_left * window.slow_attempts > problem.max_steps.astype(dtype)
+    keeps_failing = window.failures > _CHATTER_FAILURES * window.fast_attempts
+    is_due = window.fast_attempts >= _CHATTER_WINDOW
+    state = state._replace(last_look=select(is_due, now, state.last_look))
+    return state, is_due & is_hopeless & keeps_failing

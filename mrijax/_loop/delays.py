@@ -1,16 +1,27 @@
 """Derivatives by the times of jumps and events, which the steps take as constants.
 
-Moving a time by d moves the state there along the solution. Every d here is zero in value, so
-nothing changes but derivatives.
+Suppose that such a time moves by a small delay d. The state there then moves along the solution,
+by about d f. The jump acts on that moved state, and the result is carried back by -d with the f
+that holds after the jump. The steps go on from there, at the unmoved time.
+
+Every delay here is zero in value, and has the derivatives of the time that it stands for. So this
+changes nothing but derivatives.
 """
 
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mrijax._slow.equation import Equation
+from mrijax._jax.types import Term, Time, Vector
+
+
+class Dynamics(Protocol):
+    """A pytree that gives the right-hand side, as an `Equation` does."""
+
+    def slope(self, t: Time, y: Vector) -> Vector:
+        """y' at (t, y)."""
 
 
 def change_in(value: Array) -> Array:
@@ -18,19 +29,18 @@ def change_in(value: Array) -> Array:
     return jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0)
 
 
-def pinned(y: Array, value: Array) -> Array:
+def pinned(y: Vector, value: Vector) -> Vector:
     """`value`, with the derivatives of y."""
     return lax.stop_gradient(value) + change_in(y)
 
 
-def _slope(equation: Equation, t: Array, y: Array) -> Array:
-    slope = equation.slope(t, y)
-    # A failed member must not put NaN into a gradient that masks it out.
+def finite_part(slope: Vector) -> Vector:
+    """Zero for NaN, which a failed member must not put into a gradient that masks it out."""
     return jnp.where(jnp.isfinite(slope), slope, 0)
 
 
-def shift(equation: Equation, t: Array, y: Array, by: Array, order: int) -> Array:
-    """The change in y from t to t + `by`, by Euler's or the midpoint rule.
+def shift(equation: Dynamics, t: Time, y: Vector, delay: Time, order: int) -> Vector:
+    """The change in y from t to t + delay, by Euler's or the midpoint rule.
 
     Over no time at all, a rule of order p has the right derivatives up to the p-th.
     """
@@ -41,22 +51,26 @@ def shift(equation: Equation, t: Array, y: Array, by: Array, order: int) -> Arra
             "for. Take differences of the second."
         )
     if order == 1:
-        return by * _slope(*lax.stop_gradient((equation, t, y)))
-    return by * _slope(equation, t + by / 2, y + by / 2 * _slope(equation, t, y))
+        equation, t, y = lax.stop_gradient((equation, t, y))
+        return delay * finite_part(equation.slope(t, y))
+    midpoint = y + delay / 2 * finite_part(equation.slope(t, y))
+    return delay * finite_part(equation.slope(t + delay / 2, midpoint))
 
 
 def event_delay(
-    equation: Equation, condition: Any, entry: Array, t: Array, y: Array, order: int
-) -> Array:
-    """By how much the event moves, so as to keep the entry of this mask at zero."""
+    equation: Dynamics, condition: Term, entry: Array, t: Time, y: Vector, order: int
+) -> Time:
+    """The delay of an event, which keeps the entry of the condition with this mask at zero."""
 
-    def value(condition: Any, t: Array, y: Array) -> Array:
+    def value(condition: Term, t: Time, y: Vector) -> Array:
         return jnp.where(entry, condition(t, y), 0).sum()
 
-    fixed, *point = lax.stop_gradient((condition, t, y))
-    velocity = jnp.ones_like(t), _slope(lax.stop_gradient(equation), *point)
-    rate = jax.jvp(lambda *both: value(fixed, *both), tuple(point), velocity)[1]
-    rate = jnp.where(rate == 0, jnp.finfo(t.dtype).tiny, rate)
+    def rate_of_change(equation: Dynamics, condition: Term, t: Time, y: Vector) -> Array:
+        velocity = (jnp.ones_like(t), finite_part(equation.slope(t, y)))
+        _, rate = jax.jvp(lambda t, y: value(condition, t, y), (t, y), velocity)
+        return jnp.where(rate == 0, jnp.finfo(t.dtype).tiny, rate)
+
+    rate = rate_of_change(*lax.stop_gradient((equation, condition, t, y)))
     # Each turn of the chord method makes one more derivative right.
     delay = -change_in(value(condition, t, y)) / rate
     if order > 1:

@@ -1,13 +1,18 @@
 """The search for the first change of sign in the event conditions.
 
-The conditions are sampled after each fast step of a slow step's extension, and they bound those
-steps in two ways. A parabola through the last three samples must stay clear of zero inside the
-step, with a margin. And a step covers only most of the way to where the last two samples point to
-a zero, so that steps close in on a crossing from one side, however narrow it is.
+The conditions are sampled after each fast step of a slow step's continuous extension. The fast
+solver's error control does not make those samples close enough: an exact solver has no error, and
+a condition may vary faster than the state does. So the samples bound the steps in three ways.
+
+1. They must resolve the condition. The parabola through three samples has to predict the next to
+   within a share of its distance from zero. This keeps steps from outgrowing an oscillation.
+2. The parabola through the last three must stay clear of zero inside the step, with a margin.
+3. A step covers only most of the way to where the last two samples point to a zero. So steps close
+   in on a crossing from one side, however narrow it is.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,31 +24,49 @@ from mrijax._fast.contract import static
 from mrijax._fast.norm import Norm
 from mrijax._fast.step_size import is_below_spacing
 from mrijax._jax.trees import count, select
-from mrijax._loop.grid import spacing
+from mrijax._jax.types import Count, Flag, Term, Time, Vector
+from mrijax._loop.pile_up import PileUp
+from mrijax._loop.samples import FIRST_STEP, SLIVER, Samples, next_step
 
-_FIRST_STEP = 1e-6  # of the slow step. Nothing is known of a condition yet, so growth is earned.
-_GROW, _SHRINK, _SAFETY = 3.0, 0.2, 0.7
+# Rule 1: the share. An oscillation that just reaches zero then gets about ten samples a period.
+_LARGEST_SURPRISE = 0.2
+# Rule 2: the condition may curve this many times as much as its samples show.
 _CURVATURE_MARGIN = 4.0
+# Rule 3: the share of the way. Each step then gains a digit of the event's time.
 _APPROACH = 0.9
-_NEGLIGIBLE = 1e-4  # of the tolerance: a start this near a zero counts as on it
+# A start that is this share of the tolerance from a zero counts as on it.
+_NEGLIGIBLE = 1e-4
+# The rounding errors, in units of the float spacing, that a state or a time is taken to have.
+_ROUNDING_AT_EVENT = 4
+_ROUNDING_AT_START = 32
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Events:
-    """The conditions as one vector, and the reset of each event or None."""
+    """The conditions of all events as one vector, and the reset of each event or None."""
 
-    condition: Any  # of (t, y)
-    resets: tuple[Any, ...]
-    # For each entry of the vector:
-    owners: tuple[int, ...] = static()  # the index of its event
+    condition: Term
+    resets: tuple[Term | None, ...]
+    # For each entry of the vector: the index of its event, and that event's options.
+    owners: tuple[int, ...] = static()
     directions: tuple[int, ...] = static()
     at_start: tuple[bool, ...] = static()
 
-    def values(self, t: Array, y: Array) -> Array:
+    def values(self, t: Time, y: Vector) -> Array:
         """The conditions, which only steer and so have no derivative."""
         condition, t, y = lax.stop_gradient((self.condition, t, y))
         return condition(t, y)
+
+    def values_and_blur(self, t: Time, y: Vector, dt: Time, dy: Vector) -> tuple[Array, Array]:
+        """The conditions, and by how much errors of the sizes dt and dy can change them."""
+        times = jnp.stack([t, t + dt, t])
+        states = jnp.stack([y, y, y + dy])
+        values, at_other_time, at_other_state = lax.map(
+            lambda point: self.values(*point), (times, states)
+        )
+        changes = jnp.abs(jnp.stack([at_other_time - values, at_other_state - values]))
+        return values, jnp.where(jnp.isfinite(changes), changes, 0).sum(axis=0)
 
     @property
     def terminal(self) -> np.ndarray:
@@ -57,173 +80,191 @@ class Events:
 
 
 class EventSearch(NamedTuple):
-    """What is known of the conditions. Lengths of steps are in units of time."""
+    """What is known of the conditions."""
 
-    signs: Array  # zero for an entry that has not yet left zero by more than its slack
+    samples: Samples
+    longest_step: Time  # The bound on the next fast step, in units of time.
+    # The side of zero that each entry is on. One that starts at zero, or that a reset leaves
+    # there, has the sign 0 until it is further away than its slack.
+    signs: Array
     slack: Array
-    values: Array
-    slopes: Array  # over the last step
-    last_step: Array
-    bound: Array  # on the next step
-    bracket: Array  # A crossing lies before this tau; infinite if none has been seen.
-    suspects: Array  # the entries that were seen to cross there
-    beyond: Array  # the state there
-    before: Array  # once they fire, the state just before
-    tau: Array  # and its tau
-    fired: Array  # the entries that wait to be applied
-    # To see events pile up:
-    peak: Array  # the largest size of each entry since it last fired
-    resolution: Array  # by how much it changed across its last crossing
-    repeats: Array  # of events at one time
-    last_clock: Array
-    events: Array  # how many have fired
-    ended_by: Array  # the entry that ended the solve, or -1
+    noise: Array  # Changes below this are within the solve's own error, and need not be resolved.
+    # The earliest sample of this slow step that lay beyond a crossing:
+    bracket: Time  # Its tau, which is infinite if there has been none.
+    crossed: Array  # The entries that had crossed.
+    beyond: Vector  # The state there.
+    # Once the steps have closed in on the crossing:
+    before: Vector  # The state just before it.
+    fired: Array  # The entries whose resets are still to be applied.
+    pile_up: PileUp
+    events: Count  # How many entries have fired so far.
+    ended_by: Count  # The entry that ended the solve, or -1.
+
+    @property
+    def values(self) -> Array:
+        """The conditions at the last sample."""
+        return self.samples.values
 
 
 def first_search(
-    events: Events, norm: Norm, t: Array, y: Array, drift: Array, clock: Array, step: Array
+    events: Events, norm: Norm, t: Time, y: Vector, slope: Vector, start: Time, slow_step: Time
 ) -> EventSearch:
-    """The search at the start, where rounding in t stands for a change `drift` in y.
+    """The search at the start, where y' is `slope`.
 
     A restart from an event begins a rounding error to one side of it, and must not fire again.
     """
-    eps, pattern = jnp.finfo(y.dtype).eps, irregular(y)
-    y, drift = lax.stop_gradient((y, drift))
-    nudge = pattern * (16 * eps * jnp.abs(y) + _NEGLIGIBLE / norm.of_values(pattern, 0 * y))
-    points = jnp.stack([t, t, t * (1 + 32 * eps)]), jnp.stack([y, y + nudge, y + drift])
-    values, *nearby = lax.map(lambda point: events.values(*point), points)
-    changes = jnp.abs(jnp.stack(nearby) - values[None])
-    slack = jnp.where(jnp.isfinite(changes), changes, 0).sum(axis=0)
+    y, slope = lax.stop_gradient((y, slope))
+    rounding = _ROUNDING_AT_START * jnp.finfo(y.dtype).eps
+    pattern = irregular(y)
+    negligible = _NEGLIGIBLE / norm.of_values(pattern, jnp.zeros_like(y))
+    dy = pattern * (rounding * (jnp.abs(y) + jnp.abs(t * slope)) + negligible)
+    values, slack = events.values_and_blur(t, y, rounding * t, dy)
     directions = np.array(events.directions, y.dtype)
-    past = jnp.where(directions == 0, jnp.abs(values) <= slack, directions * values >= 0)
-    zero, fired = jnp.zeros_like(values), past & np.array(events.at_start)
-    far = jnp.full_like(t, jnp.inf)
+    is_past = jnp.where(directions == 0, jnp.abs(values) <= slack, directions * values >= 0)
+    fired = is_past & np.array(events.at_start)
     return EventSearch(
-        signs=_signs(zero, values, slack),
+        samples=Samples.first(values),
+        longest_step=FIRST_STEP * slow_step,
+        signs=_signs(jnp.zeros_like(values), values, slack),
         slack=slack,
-        values=values,
-        slopes=zero,
-        last_step=far,
-        bound=_FIRST_STEP * step,
-        bracket=far,
-        suspects=fired,
+        noise=slack,
+        bracket=jnp.full_like(t, jnp.inf),
+        crossed=fired,
         beyond=y,
         before=y,
-        tau=jnp.zeros_like(t),
         fired=fired,
-        peak=jnp.abs(values),
-        resolution=zero,
-        repeats=count(0),
-        last_clock=clock,
+        pile_up=PileUp.first(values, start),
         events=count(0),
         ended_by=count(-1),
     )
 
 
-def _signs(signs: Array, values: Array, slack: Array) -> Array:
-    return jnp.where((signs == 0) & (jnp.abs(values) <= slack), 0, jnp.sign(values))
+def _signs(old_signs: Array, values: Array, slack: Array) -> Array:
+    return jnp.where((old_signs == 0) & (jnp.abs(values) <= slack), 0, jnp.sign(values))
 
 
-def limit(search: EventSearch, tau: Array, end: Array, slow_step: Array) -> Array:
-    """Where the next fast step ends, given where it would."""
-    eps = jnp.finfo(tau.dtype).eps
-    longest = jnp.maximum(search.bound / slow_step, 2 * eps * jnp.maximum(tau, eps))
-    return jnp.minimum(jnp.minimum(end, search.bracket), tau + longest)
+def begin_step(events: Events, search: EventSearch, norm: Norm, t: Time, y: Vector) -> EventSearch:
+    """The search at the start of a slow step from (t, y)."""
+    y = lax.stop_gradient(y)
+    pattern = irregular(y)
+    absolute = pattern / norm.of_values(pattern, jnp.zeros_like(y))
+    relative = jnp.nan_to_num(pattern * jnp.abs(y) / norm.of_values(pattern * y, y))
+    dt = _ROUNDING_AT_START * jnp.finfo(y.dtype).eps * t
+    _, noise = events.values_and_blur(t, y, dt, absolute + relative)
+    return search._replace(noise=noise, bracket=jnp.full_like(search.bracket, jnp.inf))
 
 
 def review(
     events: Events,
     search: EventSearch,
-    tau: Array,
-    end: Array,
-    slow_step: Array,
-    states: tuple[Array, Array],
+    tau: Time,
+    end: Time,
+    slow_step: Time,
+    old_state: Vector,
+    new_state: Vector,
     values: Array,
-) -> tuple[Array, Array, EventSearch]:
-    """Whether a step that ends with these values stands, if they are numbers, and what is learned.
+) -> tuple[Flag, Flag, EventSearch]:
+    """Judge a fast step from tau to `end` by the states at its ends and the new conditions.
 
-    The step in which an event fires does not stand, so the fast solve ends just before the event.
+    Returns whether the step stands, whether the conditions are numbers, and the new search. The
+    step in which an event fires does not stand, so the fast solve ends just before the event.
     """
-    h, armed = (end - tau) * slow_step, events.armed(search.signs)
-    old, new, resolved = jnp.abs(search.values), jnp.abs(values), is_below_spacing(end - tau, tau)
-    crossed = armed & (search.signs * values <= 0)
-    slopes = (values - search.values) / h
-    # a (1 - s) + b s - D s (1 - s) reaches zero inside the step if D > (sqrt(a) + sqrt(b))^2.
-    sag = _CURVATURE_MARGIN * jnp.abs(slopes - search.slopes) * h * (h / (h + search.last_step))
-    risks = sag / (jnp.sqrt(old) + jnp.sqrt(new)) ** 2
-    risk = jnp.where((search.signs != 0) & (risks > 0), risks, 0).max()
-    # The last steps may be too short to move y, so reaching the bracket counts as crossing.
-    fires = jnp.where(crossed.any(), resolved, end >= search.bracket)
-    stands = ~fires & ~crossed.any() & ((risk <= 1) | resolved)
+    step = (end - tau) * slow_step
+    samples = search.samples.followed_by(values, step)
+    is_shortest = is_below_spacing(end - tau, tau)
 
-    bound = jnp.clip(
-        _SAFETY * h / jnp.sqrt(risk), _SHRINK * h, jnp.maximum(_GROW * h, search.bound)
-    )
-    ahead = jnp.where(armed & (new < old), new / (old - new), jnp.inf).min()
-    behind = jnp.where(crossed, jnp.nan_to_num(old / (old + new)), 1).min()
-    bound = jnp.where(stands, jnp.fmin(bound, _APPROACH * ahead * h), bound)
-    bound = jnp.where(crossed.any(), h * jnp.clip(_APPROACH * behind, 0.01, 0.5), bound)
-    # Over a sliver, as on the way to a save, a slope would be all rounding.
-    informs = ~stands | (h > 1e-3 * search.bound)
+    fell_through = search.pile_up.fell_through(values, search.slack)
+    crossed = fell_through | (events.armed(search.signs) & (search.signs * values <= 0))
+    # The last steps may be too short to move y, so reaching the bracket counts as crossing.
+    fires = jnp.where(crossed.any(), is_shortest | fell_through.any(), end >= search.bracket)
+    excess = _excess(search, samples)
+    is_number = ~jnp.isnan(values).any()
+    stands = is_number & ~fires & ~crossed.any() & ((excess <= 1) | is_shortest)
+
+    is_telling = ~stands | (step > SLIVER * search.longest_step)
+    longest_step = _bound(events, search, samples, excess, stands, crossed)
+    signs = _signs(search.signs, values, search.slack)
     sampled = search._replace(
-        signs=_signs(search.signs, values, search.slack),
-        values=values,
-        slopes=jnp.where(informs, slopes, search.slopes),
-        last_step=jnp.where(informs, h, search.last_step),
-        peak=jnp.maximum(search.peak, new),
+        samples=select(is_telling, samples, search.samples._replace(values=values)),
+        signs=signs,
+        pile_up=search.pile_up.after_sample(values, signs),
     )
-    seen = end, crossed, states[1]
-    bracket, suspects, beyond = select(
-        crossed.any(), seen, (search.bracket, search.suspects, search.beyond)
+    bracketed = search._replace(bracket=end, crossed=crossed, beyond=new_state)
+    new = select(stands, sampled, select(crossed.any(), bracketed, search))
+    new = new._replace(
+        longest_step=jnp.where(is_telling & ~fires, longest_step, search.longest_step),
+        before=old_state,
+        fired=fires & new.crossed,
     )
-    search = select(stands, sampled, search)._replace(
-        bound=jnp.where(informs & ~fires, bound, search.bound),
-        bracket=bracket,
-        suspects=suspects,
-        beyond=beyond,
-        before=states[0],
-        tau=tau,
-        fired=fires & suspects,
-    )
-    return stands, ~jnp.isnan(values).any(), search
+    return stands, is_number, new
+
+
+def _excess(search: EventSearch, samples: Samples) -> Array:
+    """The last step over the longest that rules 1 and 2 allow."""
+    old = jnp.abs(search.values)
+    new = jnp.abs(samples.values)
+    rounding = _ROUNDING_AT_START * jnp.finfo(new.dtype).eps * search.pile_up.swing
+    distance = jnp.maximum(old, new)
+    allowed = _LARGEST_SURPRISE * distance + search.noise + rounding
+    # The surprise grows as the cube of the step. Roots are slow, and a square root is near enough.
+    unresolved = samples.surprise(search.samples) / allowed
+    # a (1 - s) + b s - D s (1 - s) reaches zero inside the step if D > (sqrt(a) + sqrt(b))^2.
+    near_zero = _CURVATURE_MARGIN * jnp.abs(samples.sag) / (jnp.sqrt(old) + jnp.sqrt(new)) ** 2
+    squares = jnp.fmax(unresolved, near_zero)
+    return jnp.sqrt(jnp.where((search.signs != 0) & (squares > 0), squares, 0).max())
+
+
+def _bound(
+    events: Events,
+    search: EventSearch,
+    samples: Samples,
+    excess: Array,
+    stands: Flag,
+    crossed: Array,
+) -> Time:
+    """The bound on the fast step that follows the last of the samples, or that replaces it."""
+    step = samples.last_step
+    old = jnp.abs(search.values)
+    new = jnp.abs(samples.values)
+    resolving = next_step(step, excess, search.longest_step)
+
+    approaches = events.armed(search.signs) & (new < old)
+    steps_to_zero = jnp.where(approaches, new / (old - new), jnp.inf).min()
+    approaching = jnp.fmin(resolving, _APPROACH * steps_to_zero * step)
+
+    # After a crossing the secant says where it lies. Halving at least, the steps must close in.
+    share_to_zero = jnp.where(crossed, jnp.nan_to_num(old / (old + new)), 1).min()
+    retreating = step * jnp.clip(_APPROACH * share_to_zero, 0.01, 0.5)
+    return jnp.where(crossed.any(), retreating, jnp.where(stands, approaching, resolving))
+
+
+def resolution_at(events: Events, search: EventSearch, t: Time, y: Vector) -> Array:
+    """How sharply each entry has been located, where (t, y) lies just beyond its crossing."""
+    y = lax.stop_gradient(y)
+    rounding = _ROUNDING_AT_EVENT * jnp.finfo(y.dtype).eps
+    values, blur = events.values_and_blur(t, y, rounding * t, rounding * irregular(y) * y)
+    resolution = jnp.maximum(jnp.abs(values - search.values), jnp.abs(values)) + blur
+    # A condition that jumps across zero, by much of its whole swing, is located as well as can be.
+    return jnp.where(4 * resolution < search.pile_up.swing, resolution, 0)
 
 
 def after_jump(
-    events: Events,
-    search: EventSearch,
-    applied: Array,
-    old: Array,
-    new: Array,
-    clock: Array,
-    step: Array,
+    events: Events, search: EventSearch, applied: Array, slack: Array, values: Array, step: Time
 ) -> EventSearch:
     """The search after the resets of the `applied` entries, or after an impulse.
 
-    `old` and `new` are the conditions on either side. An entry that the jump itself has carried
-    across zero fires next, at the same time.
+    An applied entry has no sign until it is further from zero than its new `slack`. Any other that
+    the jump itself has carried across zero fires next, at the same time.
     """
-    # A condition that jumps across zero is resolved as well as can be.
-    change = jnp.fmax(jnp.abs(old - search.values), jnp.abs(search.slopes) * spacing(clock))
-    resolution = jnp.where(
-        applied, jnp.where(change < search.peak / 2, change, 0), search.resolution
-    )
-    slack = jnp.where(applied, 4 * resolution, search.slack)
-    fired = ~applied & events.armed(search.signs) & (search.signs * new <= 0)
-    signs = _signs(jnp.where(applied, 0, search.signs), new, slack)
+    slack = jnp.where(applied, slack, search.slack)
+    fired = ~applied & events.armed(search.signs) & (search.signs * values <= 0)
+    signs = _signs(jnp.where(applied, 0, search.signs), values, slack)
+    signs = jnp.where(fired, search.signs, signs)
     return search._replace(
-        signs=jnp.where(fired, search.signs, signs),
+        samples=Samples.first(values),
+        longest_step=FIRST_STEP * step,
+        signs=signs,
         slack=slack,
-        values=new,
-        last_step=jnp.full_like(search.last_step, jnp.inf),
-        bound=_FIRST_STEP * step,
         fired=fired,
-        peak=jnp.maximum(jnp.where(applied, 0, search.peak), jnp.abs(new)),
-        resolution=resolution,
+        pile_up=search.pile_up.after_sample(values, signs),
     )
-
-
-def piles_up(search: EventSearch) -> Array:
-    """Whether these events follow the last ones so closely that the next may be lost."""
-    margin = float(jnp.finfo(search.peak.dtype).eps) ** (-1 / 3)
-    fades = search.fired & (search.peak < margin * search.resolution)
-    return fades.any() | (search.repeats > 16 + 2 * len(search.fired))

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mrijax._control.contract import Attempt, Proposal, as_numbers
-from mrijax._fast.contract import Fault, Work, fault_if
+from mrijax._fast.contract import Fault, fault_if
 from mrijax._jax.partition import thaw
 from mrijax._jax.trees import select
 from mrijax._jax.types import ArrayTree, Flag, Time
-from mrijax._loop import nonnegative
 from mrijax._loop.state import Problem, Solver, State
 from mrijax._slow.contract import SlowStep, SlowTask
 
@@ -67,8 +66,6 @@ def judge(
 ) -> Verdict:
     """Ask the controller about the step, and let the method learn from the answer."""
     size = jnp.abs(task.interval.step)
-    if problem.nonnegative is not None:
-        step = _with_deficit(solver, problem, state, task, step)
     fault = fault_if(~jnp.isfinite(step.slow_error), Fault.NOT_FINITE, step.fault)
     step = step._replace(fault=fault)
     slow_error = step.slow_error if step.steering_error is None else step.steering_error
@@ -93,20 +90,3 @@ def judge(
         # A turn of the loop that applies a jump attempts no step, and learns nothing.
         judged = select(task.active, judged, state)
     return Verdict(accepted, step, judged)
-
-
-def _with_deficit(
-    solver: Solver, problem: Problem, state: State, task: SlowTask, step: SlowStep
-) -> SlowStep:
-    """The step, with how far it has gone below zero as one more error."""
-    assert problem.nonnegative is not None
-    method = solver.method
-    first = method.slope(task.equation, task.interval.time(0), task.y.value, state.slow)
-    last = method.slope(task.equation, task.interval.time(1), step.y.value, step.state)
-    deficit = nonnegative.deficit(problem.nonnegative, task, step.y.value, first, last)
-    more = Work(fast_evals=2, middle_evals=(2,) * method.middle_levels)
-    if step.steering_error is not None:
-        step = step._replace(steering_error=jnp.maximum(step.steering_error, deficit))
-    return step._replace(
-        slow_error=jnp.maximum(step.slow_error, deficit), work=step.work.plus(more)
-    )

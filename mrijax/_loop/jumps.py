@@ -1,119 +1,199 @@
-"""Resets and impulses: changes of the state that take no time.
-
-Each turn of the loop applies the resets that wait, or else one impulse.
-"""
+"""Jumps: the resets of events, and impulses. They change the state and take no time."""
 
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, jvp, lax
 
 from mrijax._fast.arithmetic import Sum
-from mrijax._jax.trees import count, read_row, when
-from mrijax._loop import delays, events, nonnegative, rows
-from mrijax._loop.grid import spacing
-from mrijax._loop.state import Problem, Records, Solver, State
+from mrijax._fast.contract import Work
+from mrijax._jax.probes import has_forward_derivative
+from mrijax._jax.trees import count, read_row, varying, when, when_any
+from mrijax._jax.types import Flag, Time, Vector
+from mrijax._loop import delays, events, nonnegative
+from mrijax._loop.records import Records, write_event
+from mrijax._loop.state import Problem, Solver, State
 from mrijax._loop.status import Status, first_that_holds
 
+# A rate that a reset has cut to this many rounding errors of what it was counts as zero.
+_ROUNDING_OF_RATE = 16
+# The share of a slow step over which to see where an entry at rest is about to go.
+_LOOK_AHEAD = 1e-3
 
-def _impulse_waits(problem: Problem, state: State) -> Array:
-    if state.impulse is None:
+
+def _impulse_is_due(problem: Problem, state: State) -> Flag:
+    if problem.impulses is None or state.impulse is None:
         return jnp.array(False)
-    return problem.grid.direction * read_row(problem.impulses[0], state.impulse) <= state.clock
+    return problem.grid.direction * read_row(problem.impulses.times, state.impulse) <= state.clock
 
 
-def _event_waits(state: State) -> Array:
+def _event_is_due(state: State) -> Flag:
     return jnp.array(False) if state.search is None else state.search.fired.any()
 
 
-def waits(problem: Problem, state: State) -> Array:
+def is_pending(problem: Problem, state: State) -> Flag:
     """Whether a jump must come before the next step."""
-    return _impulse_waits(problem, state) | _event_waits(state)
+    return _impulse_is_due(problem, state) | _event_is_due(state)
 
 
-def jump(
-    solver: Solver, problem: Problem, state: State, records: Records, wanted: Array
+def time_scale(problem: Problem, state: State) -> Time:
+    """The length of the next slow step, more or less."""
+    return jnp.minimum(state.proposal.step, problem.grid.last - problem.grid.first)
+
+
+def apply_next(
+    solver: Solver, problem: Problem, state: State, records: Records, active: Flag
 ) -> tuple[State, Records]:
-    """Apply what waits, if anything does."""
-    fires = wanted & _event_waits(state)
-    if state.search is not None:
-        both = state, records._replace(ys=None, history=None)
-        state, noted = when(fires, partial(_fire, solver, problem, *both), both)
-        records = noted._replace(ys=records.ys, history=records.history)
-    if state.impulse is not None:
-        kicks = wanted & ~fires & _impulse_waits(problem, state)
-        state = when(kicks, partial(_kick, solver, problem, state), state)
+    """Apply the resets of all entries that have fired, or else one impulse that is due."""
+    fires = active & _event_is_due(state)
+    if problem.events is not None:
+        records = write_event(solver, problem, records, state, fires)
+        state = when_any(fires, partial(_apply_resets, solver, problem), state)
+    if problem.impulses is not None:
+        is_due = active & ~fires & _impulse_is_due(problem, state)
+        state = when(is_due, partial(_apply_impulse, solver, problem, state), state)
     return state, records
 
 
-def _land(problem: Problem, state: State, y: Array, applied: Array | None) -> State:
-    """The state with y in its place, and with what that does to the conditions."""
-    search, t = state.search, problem.grid.direction * state.clock
-    finite = jnp.isfinite(y).all()
-    new = nonnegative.project(problem.nonnegative, Sum.of(y))
-    if search is not None and problem.events is not None:
-        applied = jnp.zeros_like(search.fired) if applied is None else applied
-        old, values = lax.map(partial(problem.events.values, t), jnp.stack([state.y.value, y]))
-        since = state.clock - search.last_clock
-        step = jnp.where(since > 0, jnp.minimum(since, state.proposal.step), state.proposal.step)
-        search = events.after_jump(problem.events, search, applied, old, values, state.clock, step)
-        finite &= ~jnp.isnan(values).any()
-    status = first_that_holds((state.status != 0, state.status), (~finite, Status.NOT_FINITE))
-    return state._replace(y=new, search=search, status=status)
+def _apply_impulse(solver: Solver, problem: Problem, state: State) -> State:
+    impulses = problem.impulses
+    assert impulses is not None and state.impulse is not None
+    time = read_row(impulses.times, state.impulse)
+    y = state.y.value
+    delay = state.delay
+    if solver.moves_jumps or (solver.order and problem.events is not None):
+        # y may have followed the time of an earlier jump. It now follows that of this one.
+        t = problem.grid.time(state.stop, state.clock) + state.delay
+        delay = delays.change_in(time)
+        y += delays.shift(problem.equation, t, y, delay - state.delay, solver.order)
+    y = impulses.apply(read_row(impulses.indices, state.impulse), time, y)
+    state = state._replace(impulse=state.impulse + 1, delay=delay)
+    if state.search is None:
+        return _land(problem, state, y)
+    no_entries = jnp.zeros_like(state.search.fired)
+    return _resume_search(problem, _land(problem, state, y), no_entries, state.search.slack)
 
 
-def _kick(solver: Solver, problem: Problem, state: State) -> State:
-    times, indices, apply = problem.impulses
-    assert state.impulse is not None
-    time, y, delay = read_row(times, state.impulse), state.y.value, state.delay
-    if solver.moves_jumps or (solver.order and state.search is not None):
-        t, delay = problem.grid.time(state.stop, state.clock), delays.change_in(time)
-        y += delays.shift(problem.equation, t + state.delay, y, delay - state.delay, solver.order)
-    y = apply(read_row(indices, state.impulse), time, y)
-    return _land(problem, state._replace(impulse=state.impulse + 1, delay=delay), y, None)
-
-
-def _fire(
-    solver: Solver, problem: Problem, state: State, records: Records
-) -> tuple[State, Records]:
-    search, given = state.search, problem.events
-    assert search is not None and given is not None
-    t, y, fired = problem.grid.direction * state.clock + state.delay, state.y.value, search.fired
-    for index, reset in enumerate(given.resets):
+def _apply_resets(solver: Solver, problem: Problem, state: State) -> State:
+    search = state.search
+    assert search is not None and problem.events is not None
+    fired = search.fired
+    t = problem.grid.direction * state.clock + state.delay
+    y = state.y.value
+    for index, reset in enumerate(problem.events.resets):
         if reset is not None:
-            y = when((fired & (np.array(given.owners) == index)).any(), partial(reset, t, y), y)
-    total, ends = search.events + count(fired).sum(dtype=jnp.int32), fired & given.terminal
+            is_own = np.array(problem.events.owners) == index
+            y = when((fired & is_own).any(), partial(reset, t, y), y)
+
+    total = search.events + count(fired).sum(dtype=jnp.int32)
+    terminal = fired & problem.events.terminal
     status = first_that_holds(
-        (ends.any(), Status.EVENT),
-        (events.piles_up(search), Status.EVENTS_PILED_UP),
+        (terminal.any(), Status.EVENT),
+        (search.pile_up.has_happened(fired), Status.EVENTS_PILED_UP),
         (total > problem.max_events, Status.MAX_EVENTS),
     )
+    ended_by = jnp.where(terminal.any(), count(jnp.argmax(terminal)), -1)
+    counted = state._replace(status=status, search=search._replace(events=total, ended_by=ended_by))
     # A solve that fails here keeps the state that it arrived with.
-    y = jnp.where(status > Status.EVENT.value, state.y.value, y)
-    state = _land(problem, state._replace(status=status), y, fired)
-    assert state.search is not None
-    at_once = state.clock - search.last_clock <= 64 * spacing(state.clock)
-    noted = state.search._replace(
-        fired=state.search.fired & (state.status == 0),
-        repeats=jnp.where(at_once, search.repeats + 1, 0),
-        last_clock=state.clock,
-        events=total,
-        ended_by=jnp.where(ends.any(), count(jnp.argmax(ends)), -1),
+    new = _land(problem, counted, jnp.where(status > Status.EVENT.value, state.y.value, y))
+    if not problem.events.terminal.all():
+        new = _after_resets(solver, problem, state, new)
+    assert new.search is not None
+    return new._replace(search=new.search._replace(fired=new.search.fired & (new.status == 0)))
+
+
+def _land(problem: Problem, state: State, y: Vector) -> State:
+    """The state with the y that a jump has left."""
+    state = _failed_unless(jnp.isfinite(y).all(), state)
+    return state._replace(y=nonnegative.project(problem.nonnegative, Sum.of(y)))
+
+
+def _failed_unless(is_finite: Flag, state: State) -> State:
+    status = first_that_holds((state.status != 0, state.status), (~is_finite, Status.NOT_FINITE))
+    return state._replace(status=status)
+
+
+def _resume_search(problem: Problem, state: State, applied: Array, slack: Array) -> State:
+    """The state after a jump, with what the jump has done to the conditions."""
+    search = state.search
+    assert search is not None and problem.events is not None
+    values = problem.events.values(problem.grid.direction * state.clock, state.y.value)
+    since = state.clock - search.pile_up.last_event
+    scale = time_scale(problem, state)
+    scale = jnp.where(since > 0, jnp.minimum(since, scale), scale)
+    search = events.after_jump(problem.events, search, applied, slack, values, scale)
+    return _failed_unless(~jnp.isnan(values).any(), state._replace(search=search))
+
+
+def _after_resets(solver: Solver, problem: Problem, before: State, state: State) -> State:
+    """The state after resets, with the search ready to go on and to notice a pile-up."""
+    old = before.search
+    assert old is not None and problem.events is not None
+    t = problem.grid.direction * state.clock
+    resolution = events.resolution_at(problem.events, old, t, before.y.value)
+    state = _resume_search(problem, state, old.fired, slack=2 * resolution)
+    search = state.search
+    assert search is not None
+
+    stays_at_zero = old.fired & (search.signs == 0)
+    has_changed = (state.y.value != before.y.value).any()
+    may_rebound = stays_at_zero.any() & has_changed & (state.status == 0)
+    rebounds = jnp.zeros_like(stays_at_zero)
+    if has_forward_derivative(problem.events.condition, t, state.y.value):
+        rebounds, work = when_any(
+            may_rebound,
+            lambda _: _find_rebounds(solver, problem, before, state),
+            (rebounds, state.work),
+        )
+        state = state._replace(work=work)
+
+    # An entry that simply passes through zero cannot get lost there.
+    passes_through = stays_at_zero & ~rebounds
+    pile_up = old.pile_up.after_event(
+        old.fired,
+        resolution=jnp.where(passes_through, 0, resolution),
+        rebound_side=jnp.where(stays_at_zero & rebounds, old.signs, 0),
+        time=state.clock,
     )
-    return state._replace(search=noted), _record(solver, records, search.events, total, fired, t)
+    pile_up = pile_up.after_sample(search.values, search.signs)
+    return state._replace(search=search._replace(pile_up=pile_up))
 
 
-def _record(
-    solver: Solver, records: Records, before: Array, after: Array, fired: Array, t: Array
-) -> Records:
-    if records.event_times is None:
-        return records
-    places = jnp.arange(solver.event_history, dtype=jnp.int32)
-    new = (places >= before) & (places < after)
-    records = records._replace(event_times=rows.fill(records.event_times, new, t))
-    if records.event_indices is None:
-        return records
-    own_places = before + lax.associative_scan(jnp.add, count(fired)) - 1
-    found = count(jnp.argmax(fired[None] & (own_places[None] == places[:, None]), axis=1))
-    return records._replace(event_indices=jnp.where(new, found, records.event_indices))
+def _find_rebounds(
+    solver: Solver, problem: Problem, before: State, after: State
+) -> tuple[Array, Work]:
+    """The entries that the resets have turned back, and the solve's work with that of looking.
+
+    An entry also counts if they have stopped it dead and f then presses it on through zero, as it
+    does a ball that does not bounce at all.
+    """
+    assert before.search is not None and problem.events is not None
+    equation, condition = lax.stop_gradient((problem.equation, problem.events.condition))
+    direction = problem.grid.direction
+    t = problem.grid.time(after.stop, after.clock)
+
+    def rates_at(last_slope: Vector, point: tuple[Vector, Time]) -> tuple[Vector, Array]:
+        y, euler_step = point
+        y = y + euler_step * last_slope
+        slope = direction * equation.slope(t, y)
+        _, rates = jvp(condition, (t, y), (direction, slope))
+        return varying(jnp.where(jnp.isfinite(slope), slope, 0)), rates
+
+    # One loop over the three points keeps the program to one more copy of f.
+    states = lax.stop_gradient(jnp.stack([before.y.value, after.y.value, after.y.value]))
+    euler_steps = np.array([0, 0, _LOOK_AHEAD], t.dtype) * time_scale(problem, after)
+    _, rates = lax.scan(rates_at, varying(jnp.zeros_like(states[0])), (states, euler_steps))
+    # These rates are positive towards the side that an entry came from.
+    incoming, outgoing, ahead = before.search.signs[None] * rates
+    rounding = _ROUNDING_OF_RATE * jnp.finfo(t.dtype).eps * jnp.abs(incoming)
+    is_pressed_on = (jnp.abs(outgoing) <= rounding) & (ahead < -rounding)
+    rebounds = (incoming < 0) & ((outgoing > rounding) | is_pressed_on)
+
+    evaluations = len(states)
+    work = Work(
+        slow_evals=evaluations * (len(equation.slow_terms) + (equation.costly is not None)),
+        fast_evals=evaluations,
+        middle_evals=(evaluations,) * solver.method.middle_levels,
+    )
+    return rebounds, after.work.plus(work)

@@ -1,89 +1,168 @@
-"""What watches the continuous extension of a step: the saves inside it, and the events."""
+"""What watches the inside of a slow step, for saves, events and entries that leave zero."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mrijax._batching.member import loop_per_member
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.driver import has_many_rows
-from mrijax._jax.trees import read_row
+from mrijax._fast.norm import Norm
+from mrijax._fast.observer import WholeState
+from mrijax._fast.step_size import is_below_spacing
+from mrijax._jax.trees import read_row, select
+from mrijax._jax.types import Count, Flag, Term, Time, Vector
 from mrijax._loop import events, rows
 from mrijax._loop.events import Events, EventSearch
-from mrijax._loop.grid import TimeGrid
+from mrijax._loop.grid import TimeGrid, time_within
+from mrijax._loop.nonnegative import TurnSearch
+from mrijax._loop.rows import Rows
+
+
+class Searches(NamedTuple):
+    """The observer's state, which the fast solve carries. Either search can end the step early."""
+
+    events: EventSearch | None
+    turns: TurnSearch | None
+    tau: Time  # The start of the last fast step, which is where a search ends the solve.
+
+    @property
+    def interrupt(self) -> Flag:
+        """Whether either has found what it looks for."""
+        fired = jnp.array(False) if self.events is None else self.events.fired.any()
+        return fired if self.turns is None else fired | self.turns.found
+
+
+class Sought(NamedTuple):
+    """What the searches look for. Each part is None if the solve has no such search."""
+
+    events: Events | None
+    nonnegative: Array | None
+    norm: Norm | None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observer:
-    """The fast solve's observer for the step between two clock readings."""
+    """The fast solve's observer for one slow step. `FastObserver` says how it is called."""
 
     grid: TimeGrid
-    start: Array
-    end: Array
-    beyond: Array  # the first save that does not lie inside the step
-    until: Array  # the tau up to which the extension is needed
-    budget: Array  # of attempts that it may add on the way there
-    events: Events | None
-    watches: Array  # False in the legs that come before the extension
+    start: Time
+    end: Time
+    first_save_beyond: Count  # The first save that does not lie inside the step.
+    until: Time  # The tau up to which it needs to see the solution.
+    budget: Count  # The attempts that it may add on the way there.
+    save_function: Term | None
+    sought: Sought | None  # None if no step needs a review, as when a step is taken again.
+    watches: Flag  # False in the fast solves that do not follow the solution.
 
-    def only_if(self, condition: Array) -> "Observer":
+    def only_if(self, condition: Flag) -> "Observer":
         """An observer that asks for nothing unless the condition holds."""
         return replace(self, watches=condition)
 
-    def with_budget(self, budget: Array) -> "Observer":
+    def with_budget(self, budget: Count) -> "Observer":
         """The same observer with another `budget`."""
         return replace(self, budget=budget)
 
     @property
     def may_interrupt(self) -> bool:
         """Whether it may end the fast solve before `until`, as it does at an event."""
-        return self.events is not None
+        return self.sought is not None
 
-    def next_time(self, index: Array) -> Array:
+    def next_time(self, index: Count) -> Time:
         """The tau of a save; infinite if it does not lie inside the step."""
         tau = (read_row(self.grid.saves, index) - self.start) / (self.end - self.start)
-        return jnp.where(self.watches & (index < self.beyond), jnp.minimum(tau, 1), jnp.inf)
+        is_inside = self.watches & (index < self.first_save_beyond)
+        return jnp.where(is_inside, jnp.minimum(tau, 1), jnp.inf)
 
-    def after(self, index: Array) -> Array:
+    def after(self, index: Count) -> Count:
         """The save to visit after this one."""
         return read_row(self.grid.next_save, index)
 
-    def save(self, ys: Any, index: Array, wanted: Array, whole: Any, tau: Array, x: Array) -> Any:
-        """Write a save. A loop of one turn spares the other legs the work of a whole state."""
+    def row(self, index: Count, y: Vector) -> Array:
+        """What the save with this index holds, if the state there is y."""
+        if self.save_function is None:
+            return y
+        return self.save_function(self.grid.time_of_save(index), y)
 
-        def once(now: Array, ys: Any) -> tuple[Array, Any]:
-            return jnp.array(False), rows.write(ys, index, whole(tau, x), now)
+    def save(
+        self, ys: Rows, index: Count, active: Flag, whole: WholeState, tau: Time, x: Vector
+    ) -> Rows:
+        """Write a save, if the flag is set."""
+        if ys is None:
+            return None
 
-        return (
-            None
-            if ys is None
-            else loop_per_member(once, wanted, ys, large_buffers=has_many_rows(ys))[1]
-        )
+        def write(active: Flag, ys: Rows) -> tuple[Flag, Rows]:
+            return jnp.array(False), rows.write(ys, index, self.row(index, whole(tau, x)), active)
 
-    def limit(self, search: EventSearch, tau: Array, end: Array) -> Array:
-        """Where the next fast step ends, given where it would."""
-        limited = events.limit(search, tau, end, self.end - self.start)
+        if not isinstance(ys, Array):
+            _, ys = write(active, ys)
+            return ys
+        # This loop runs once or not at all. Unlike a branch, it does not copy the buffer.
+        _, ys = loop_per_member(write, active, ys, large_buffers=has_many_rows(ys))
+        return ys
+
+    def limit(self, searches: Searches, tau: Time, end: Time) -> Time:
+        """Where the next fast step ends, given where the fast solver would end it."""
+        eps = jnp.finfo(tau.dtype).eps
+        shortest = 2 * eps * jnp.maximum(tau, eps)
+        limited = end
+        for search in (searches.events, searches.turns):
+            if search is not None:
+                longest = search.longest_step / (self.end - self.start)
+                limited = jnp.minimum(limited, tau + jnp.maximum(longest, shortest))
+        if searches.events is not None:
+            limited = jnp.minimum(limited, searches.events.bracket)
         return jnp.where(self.watches, limited, end)
 
     def review(
-        self, search: EventSearch, tau: Array, end: Array, whole: Any, old: Sum, new: Sum
-    ) -> tuple[Array, Array, EventSearch]:
-        """Whether a fast step may stand, whether the conditions are numbers, and the new search."""
-        assert self.events is not None
-        whole, old, new = jax.lax.stop_gradient((whole, old, new))
-        t, y = self.grid.direction * self.clock(end), whole(end, new.value)
-        step = tau, end, self.end - self.start, (whole(tau, old.value), y)
-        return events.review(self.events, search, *step, self.events.values(t, y))
+        self, searches: Searches, tau: Time, end: Time, whole: WholeState, old: Sum, new: Sum
+    ) -> tuple[Flag, Flag, Searches]:
+        """Whether a fast step may stand, whether the conditions are numbers, and what is known."""
+        sought = self.sought
+        assert sought is not None
+        whole, old, new = lax.stop_gradient((whole, old, new))
+        y = whole(end, new.value)
+        slow_step = self.end - self.start
+        stands = jnp.array(True)
+        is_finite = jnp.array(True)
+        event_search = searches.events
+        turn_search = searches.turns
 
-    def ends(self, search: EventSearch) -> Array:
-        """Whether an event has fired."""
-        return self.watches & search.fired.any()
+        if turn_search is not None:
+            assert sought.nonnegative is not None and sought.norm is not None
+            stands, turn_search = turn_search.review(
+                sought.nonnegative,
+                sought.norm,
+                y,
+                step=(end - tau) * slow_step,
+                is_shortest=is_below_spacing(end - tau, tau),
+            )
+        if event_search is not None:
+            assert sought.events is not None
+            t = self.grid.direction * time_within(self.start, self.end, end)
+            also_stands, is_finite, reviewed = events.review(
+                sought.events,
+                event_search,
+                tau=tau,
+                end=end,
+                slow_step=slow_step,
+                old_state=whole(tau, old.value),
+                new_state=y,
+                values=sought.events.values(t, y),
+            )
+            if turn_search is None:
+                event_search = reviewed
+            else:
+                # Neither search may take in a step that the other turns down.
+                event_search = select(stands, reviewed, event_search)
+                turn_search = select(stands & ~also_stands, searches.turns, turn_search)
+            stands &= also_stands
+        return stands, is_finite, Searches(event_search, turn_search, tau)
 
-    def clock(self, tau: Array) -> Array:
-        """The clock inside the step, which at tau = 1 is exactly that of its end."""
-        inside = jnp.minimum(self.start + tau * (self.end - self.start), self.end)
-        return jnp.where(tau >= 1, self.end, inside)
+    def ends(self, searches: Searches) -> Flag:
+        """Whether the fast solve stops here."""
+        return self.watches & searches.interrupt

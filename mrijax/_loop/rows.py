@@ -1,20 +1,34 @@
-"""Writing results into rows. In reverse mode an object with these methods stands in for them."""
+"""Write results into the rows of a buffer."""
 
-from typing import Any
+from typing import Protocol, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from mrijax._jax.trees import write_row
+from mrijax._jax.types import Count, Flag
 
 
-def write(rows: Any, index: Array, row: Array, wanted: Array) -> Any:
-    """Write a row if it is wanted. An array's last row is spare, and takes it otherwise."""
-    if not isinstance(rows, Array):
-        return rows and rows.write(index, row, wanted)
-    return write_row(rows, jnp.where(wanted, index, len(rows) - 1), row)
+class RowSink(Protocol):
+    """What stands in for a buffer in reverse mode, where only a row's share in the loss matters."""
+
+    def write(self, index: Count, row: Array, active: Flag, /) -> Self:
+        """Take the row with this index, if the flag is set."""
 
 
-def fill(rows: Any, mask: Array, value: Array) -> Any:
-    """Write a scalar into each row of the mask."""
-    return jnp.where(mask, value, rows) if isinstance(rows, Array) else rows.fill(mask, value)
+# An array has one more row than it needs. That spare row takes the writes that are not meant.
+Rows: TypeAlias = Array | RowSink | None
+
+
+def blank(length: int, row: Array) -> Array:
+    """A buffer for so many rows like this one."""
+    return jnp.zeros((length + 1, *row.shape), row.dtype)
+
+
+def write(rows: Rows, index: Count, row: Array, active: Flag) -> Rows:
+    """Write a row if the flag is set."""
+    if rows is None:
+        return None
+    if isinstance(rows, Array):
+        return write_row(rows, jnp.where(active, index, len(rows) - 1), row)
+    return rows.write(index, row, active)

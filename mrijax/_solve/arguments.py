@@ -1,7 +1,8 @@
 """From a call of `solve` or `step` to the arguments of its compiled part."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +10,25 @@ import numpy as np
 from jax import Array
 
 from mrijax._control.adaptive_fast import HTol
-from mrijax._control.contract import Traits
+from mrijax._control.contract import Controller, Traits
 from mrijax._fast.contract import FastSolver
 from mrijax._jax.partition import freeze, freeze_user_data
-from mrijax._jax.types import PyTree
+from mrijax._jax.types import Count, PyTree, Vector
 from mrijax._linear.newton import Newton
 from mrijax._loop.status import Status, first_that_holds
 from mrijax._methods.catalogue import butcher_table, coupling_table, method_names
-from mrijax._methods.tables import CouplingTable
+from mrijax._methods.tables import ButcherTable, CouplingTable
 from mrijax._slow.contract import SlowMethod
 from mrijax._solve import checks
 from mrijax._solve.layout import precision_of
 from mrijax._solve.norm import NORMS
-from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate
+from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate, Times
 
 ADAMS = "Adams"
 DEFAULT_IMEX_METHOD = "IMEX-MRI-SR32"
 DEFAULT_CONTROLLER = HTol()
 LIMITS = ("max_steps", "max_fast_steps", "max_total_fast_steps", "max_events")
+_UNUSED: PyTree = None
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,11 @@ class Options:
     """The arguments that are structure. A method of None is left for the solver to choose."""
 
     method: CouplingTable | SlowMethod | str | None  # The one string is `ADAMS`.
-    fast_table: Any
+    fast_table: ButcherTable | FastSolver | None
     dtype: np.dtype
     history: int = 0
     event_history: int = 0
+    dense: int = 0
     stops_at_saves: bool = False
     has_controller: bool = False  # The user gave one.
 
@@ -49,35 +52,42 @@ class Options:
     @property
     def records_steps(self) -> bool:
         """Whether something is kept of each step."""
-        return self.history > 0
+        return self.history > 0 or self.dense > 0
 
 
 class Arguments(NamedTuple):
-    """The other arguments, checked, as a pytree whose leaves are numbers or frozen."""
+    """The other arguments, checked, as a pytree whose leaves are numbers or frozen.
 
-    f_slow: Any  # None if the equation is one function, which is then `f_fast`
-    f_fast: Any
-    y0: Any
-    args: Any
-    rtol: Any
-    atol: Any
-    norm: Any
+    The types are those that the fields have inside the compiled part, once they are thawed.
+    """
+
+    f_slow: Field | IMEX | None  # None if the equation is one function, which is then `f_fast`.
+    f_fast: Field | Multirate
+    y0: PyTree
+    args: PyTree
+    rtol: Array
+    atol: PyTree
+    norm: str | Callable[[PyTree], Array]
     newton: Newton
     fast_newton: Newton
-    # `step` has no use for the rest.
-    ts: Any = None
-    stops: Any = None
-    collapsed: Any = None  # Traced times that differ have become one in the solve's precision.
-    controller: Any = None
+    # `step` has no use for the rest, and leaves them None.
+    ts: Array = _UNUSED
+    # Traced times that differ have become one in the solve's precision.
+    collapsed: Array = _UNUSED
+    controller: Controller = _UNUSED
+    max_step: Array = _UNUSED
+    limits: dict[str, Count] = _UNUSED  # By the names in `LIMITS`.
+    stops: Array | None = None
     events: tuple[Event, ...] = ()
     impulses: Impulses | None = None
-    nonnegative: Any = None
-    first_step: Any = None
-    max_step: Any = None
-    limits: Any = None  # by the names in `LIMITS`
+    nonnegative: list[Array] | None = None  # A mask for each leaf of the state.
+    first_step: Array | None = None
+    save: Field | None = None
 
 
-def method_of(method: Any, f_slow: Any, needs_embedding: bool) -> CouplingTable | None:
+def method_of(
+    method: str | CouplingTable | None, f_slow: Field | IMEX | None, needs_embedding: bool
+) -> CouplingTable | None:
     """The coupling table, if it suits the slow term and the controller; None for a free choice."""
     split = isinstance(f_slow, IMEX)
     if method is None and not split:
@@ -143,7 +153,7 @@ def _terms_of(
     return None, f_slow, method
 
 
-def _check_terms(f_slow: Any, f_fast: Any) -> None:
+def _check_terms(f_slow: Field | IMEX | None, f_fast: Field | Multirate) -> None:
     for f in f_slow if isinstance(f_slow, IMEX) else [f_slow]:
         checks.check_function("f_slow", f)
     if isinstance(f_fast, Multirate):
@@ -153,20 +163,20 @@ def _check_terms(f_slow: Any, f_fast: Any) -> None:
         checks.check_function("f_fast", f_fast)
 
 
-def _newton(name: str, options: Any) -> Newton:
+def _newton(name: str, options: Newton | None) -> Newton:
     if not isinstance(options, Newton | None):
         raise TypeError(f"`{name}` must be a `mrijax.Newton(...)`, but is {options!r}.")
     return freeze(Newton() if options is None else options, name)
 
 
 def of_a_step(
-    f_slow: Any,
-    f_fast: Any,
-    y0: Any,
-    args: Any,
+    f_slow: Field | IMEX | None,
+    f_fast: Field | Multirate,
+    y0: PyTree,
+    args: PyTree,
     dtype: np.dtype,
     one_function: bool = False,
-    **options: Any,
+    **options: PyTree,
 ) -> Arguments:
     """The arguments that define the equation and its error norm."""
     if f_slow is None and one_function:
@@ -176,29 +186,35 @@ def of_a_step(
     norm = options["norm"]
     if not callable(norm) and not (isinstance(norm, str) and norm in NORMS):
         raise ValueError(f"`norm` is {norm!r}; use one of {NORMS}, or a function.")
+    rtol, atol = checks.tolerances(options["rtol"], options["atol"], dtype)
     return Arguments(
-        freeze_user_data(f_slow, "f_slow"),
-        freeze_user_data(f_fast, "f_fast"),
-        jax.tree.map(lambda leaf: checks.as_state(leaf, dtype), y0),
-        freeze_user_data(args, "args"),
-        *checks.tolerances(options["rtol"], options["atol"], dtype),
-        freeze_user_data(norm, "norm"),
-        _newton("newton", options["newton"]),
-        _newton("fast_newton", options["fast_newton"]),
+        f_slow=freeze_user_data(f_slow, "f_slow"),
+        f_fast=freeze_user_data(f_fast, "f_fast"),
+        y0=jax.tree.map(lambda leaf: checks.as_state(leaf, dtype), y0),
+        args=freeze_user_data(args, "args"),
+        rtol=rtol,
+        atol=atol,
+        norm=freeze_user_data(norm, "norm"),
+        newton=_newton("newton", options["newton"]),
+        fast_newton=_newton("fast_newton", options["fast_newton"]),
     )
 
 
-def fast_method_of(fast_method: Any) -> Any:
+def fast_method_of(
+    fast_method: str | ButcherTable | FastSolver | None,
+) -> ButcherTable | FastSolver | None:
     """The fast pair's table, or None for a free choice."""
     if fast_method is None or isinstance(fast_method, FastSolver):
         return fast_method
     return butcher_table(fast_method)
 
 
-def _events(event: Any) -> tuple[Event, ...]:
-    several = isinstance(event, tuple | list) and not callable(event)
-    given = event if several else [] if event is None else [event]
-    events = tuple(one if isinstance(one, Event) else Event(one) for one in given)
+def _events(event: Field | Event | Sequence[Field | Event] | None) -> tuple[Event, ...]:
+    if event is None:
+        return ()
+    # A named tuple with `__call__` is one condition.
+    listed = event if isinstance(event, tuple | list) and not callable(event) else [event]
+    events = tuple(one if isinstance(one, Event) else Event(one) for one in listed)
     for one in events:
         checks.check_function("event", one.condition)
         if one.reset is not None:
@@ -206,7 +222,7 @@ def _events(event: Any) -> tuple[Event, ...]:
     return freeze_user_data(events, "event")
 
 
-def _impulses(impulses: Any, dtype: np.dtype) -> Impulses | None:
+def _impulses(impulses: Impulses | None, dtype: np.dtype) -> Impulses | None:
     if impulses is None:
         return None
     if not isinstance(impulses, Impulses):
@@ -216,23 +232,43 @@ def _impulses(impulses: Any, dtype: np.dtype) -> Impulses | None:
     return Impulses(times, freeze_user_data(impulses.apply, "impulses")) if times.size else None
 
 
+def _stops(stops: Times | None, dtype: np.dtype) -> Array | None:
+    if stops is None:
+        return None
+    times = checks.times("stops", stops, dtype)
+    return times if times.size else None
+
+
+def _save(save: Field | None) -> Field | None:
+    if save is None:
+        return None
+    checks.check_function("save", save)
+    return freeze_user_data(save, "save")
+
+
 def of_a_solve(
-    f_slow: Any, f_fast: Any, y0: Any, ts: Any, args: Any, **options: Any
+    f_slow: Field | IMEX | None,
+    f_fast: Field | Multirate | None,
+    y0: PyTree,
+    ts: Times,
+    args: PyTree,
+    **options: PyTree,
 ) -> tuple[Options, Arguments]:
     """All arguments of `solve`, checked and parted into structure and the rest."""
     f_slow, f_fast, method = _terms_of(f_slow, f_fast, options["method"])
-    dtype, stops, first_step = precision_of(y0), options["stops"], options["first_step"]
+    dtype = precision_of(y0)
     if options["autodiff"] not in ("reverse", "forward"):
         raise ValueError(
             f'`autodiff` is {options["autodiff"]!r}; use "reverse" or "forward", or leave it out.'
         )
     controller = DEFAULT_CONTROLLER if options["controller"] is None else options["controller"]
     times = checks.times("ts", ts, dtype)
-    jumps = None if stops is None else checks.times("stops", stops, dtype)
+    first_step = options["first_step"]
     max_step = np.inf if options["max_step"] is None else options["max_step"]
-    given = of_a_step(f_slow, f_fast, y0, args, dtype, f_slow is None, **options)._replace(
+    given = of_a_step(f_slow, f_fast, y0, args, dtype, one_function=f_slow is None, **options)
+    given = given._replace(
         ts=times,
-        stops=jumps if jumps is not None and jumps.size else None,
+        stops=_stops(options["stops"], dtype),
         collapsed=checks.collapses(ts, times),
         controller=checks.controller_of(controller, dtype),
         events=_events(options["event"]),
@@ -241,6 +277,7 @@ def of_a_solve(
         first_step=None if first_step is None else checks.positive("first_step", first_step, dtype),
         max_step=checks.positive("max_step", max_step, dtype),
         limits={name: checks.limit(name, options[name]) for name in LIMITS},
+        save=_save(options["save"]),
     )
     structure = Options(
         method=_slow_method_of(method, f_slow, Traits.of(controller).adaptive),
@@ -248,26 +285,33 @@ def of_a_solve(
         dtype=dtype,
         history=checks.record_length("history", options["history"]),
         event_history=checks.record_length("event_history", options["event_history"]),
-        stops_at_saves=stops is ts,
+        dense=checks.record_length("dense", options["dense"]),
+        stops_at_saves=options["stops"] is ts,
         has_controller=options["controller"] is not None,
     )
     return structure, given
 
 
-def refusal(given: Arguments, y: Array, nonnegative: Array | None) -> Array:
+def refusal(given: Arguments, y: Vector, nonnegative: Array | None) -> Count:
     """The status that traced arguments have earned before any step; zero if they are sound."""
-    ts, bad_start = given.ts, ~jnp.isfinite(y).all()
-    gaps = jnp.diff(ts)
-    bad_times = ~jnp.isfinite(ts[-1] - ts[0]) | ~((gaps >= 0).all() | (gaps <= 0).all())
-    for times in (given.stops, given.impulses and given.impulses.times):
-        bad_times |= times is not None and jnp.isnan(times).any()
+    bad_start = ~jnp.isfinite(y).all()
     if nonnegative is not None:
         bad_start |= (nonnegative & (y < 0)).any()
-    sizes = jnp.concatenate([x.ravel() for x in jax.tree.leaves((given.rtol, given.atol))])
-    sound = (jnp.isfinite(sizes) & (sizes >= 0)).all() & (sizes > 0).any()
-    sound &= jnp.stack([bound > 0 for bound in (given.max_step, *given.limits.values())]).all()
+
+    gaps = jnp.diff(given.ts)
+    is_sorted = (gaps >= 0).all() | (gaps <= 0).all()
+    bad_times = ~jnp.isfinite(given.ts[-1] - given.ts[0]) | ~is_sorted | given.collapsed
+    if given.stops is not None:
+        bad_times |= jnp.isnan(given.stops).any()
+    if given.impulses is not None:
+        bad_times |= jnp.isnan(jnp.asarray(given.impulses.times)).any()
+
+    tolerances = jnp.concatenate([x.ravel() for x in jax.tree.leaves((given.rtol, given.atol))])
+    is_sound = (jnp.isfinite(tolerances) & (tolerances >= 0)).all() & (tolerances > 0).any()
+    for bound in (given.max_step, *given.limits.values()):
+        is_sound &= bound > 0
     return first_that_holds(
         (bad_start, Status.BAD_START),
-        (bad_times | given.collapsed, Status.BAD_TIMES),
-        (~sound, Status.BAD_OPTION),
+        (bad_times, Status.BAD_TIMES),
+        (~is_sound, Status.BAD_OPTION),
     )

@@ -2,19 +2,34 @@
 
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from mrijax._jax.partition import is_number
+from mrijax._jax.types import PyTree, Vector
+
+_ADVICE_FOR_A_SLOPE = (
+    "Return one value for each entry of the state; for no change, `jnp.zeros_like(y)`."
+)
 
 
-def precision_of(y0: Any, name: str = "y0") -> np.dtype:
+def with_arrays(tree: PyTree) -> PyTree:
+    """The tree with a NumPy array for each leaf that offers one, as a pandas Series does."""
+
+    def convert(leaf: PyTree) -> PyTree:
+        is_array_like = hasattr(leaf, "__array__") and not is_number(leaf)
+        return np.asarray(leaf) if is_array_like else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def precision_of(y0: PyTree, name: str = "y0") -> np.dtype:
     """The real dtype of a solve: that of the widest float array in the state, or JAX's default."""
-    leaves = jax.tree.leaves(y0)
+    leaves = jax.tree.leaves(with_arrays(y0))
     for leaf in leaves:
         if not is_number(leaf):
             raise TypeError(
@@ -24,10 +39,13 @@ def precision_of(y0: Any, name: str = "y0") -> np.dtype:
         raise ValueError(f"`{name}` is {y0!r}, which holds no numbers. Give it at least one.")
     types = [jax.typeof(leaf) for leaf in leaves]
     floats = [one for one in types if jnp.issubdtype(one.dtype, jnp.inexact)]
-    firm = [one for one in floats if not one.weak_type] or floats
-    bits = max((jnp.finfo(one.dtype).bits for one in firm), default=None)
+    # A Python float takes the precision of the arrays beside it.
+    deciding = [one for one in floats if not one.weak_type] or floats
+    bits = max((jnp.finfo(one.dtype).bits for one in deciding), default=None)
     if bits is not None and bits < 32:
-        raise TypeError(f"`{name}` is {firm[0].dtype}, too coarse for an ODE. Cast it to float32.")
+        raise TypeError(
+            f"`{name}` is {deciding[0].dtype}, too coarse for an ODE. Cast it to float32."
+        )
     return np.dtype(jnp.result_type(float) if bits is None else f"float{bits}")
 
 
@@ -35,31 +53,43 @@ def precision_of(y0: Any, name: str = "y0") -> np.dtype:
 class Layout:
     """A lone real leaf keeps its shape, which XLA likes best. Any other state is flattened."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     complex: tuple[bool, ...]
     dtype: np.dtype
 
     @staticmethod
-    def of(y0: Any, dtype: np.dtype) -> "Layout":
-        """The layout of states like this one."""
+    def of(y0: PyTree, dtype: np.dtype) -> "Layout":
+        """The layout of pytrees like this one."""
         leaves, structure = jax.tree.flatten(y0)
-        shapes, kinds = map(jnp.shape, leaves), map(jnp.iscomplexobj, leaves)
-        return Layout(structure, tuple(shapes), tuple(kinds), dtype)
+        shapes = tuple(jnp.shape(leaf) for leaf in leaves)
+        are_complex = tuple(jnp.iscomplexobj(leaf) for leaf in leaves)
+        return Layout(structure, shapes, are_complex, dtype)
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the real array."""
+        return self.spans()[-1].stop
 
     @property
     def _is_plain(self) -> bool:
         return self.complex == (False,)
 
-    def flatten(self, tree: Any, name: str = "y0") -> Array:
-        """The real array. `name` is the argument to blame if the tree is not like the state."""
+    def flatten(self, tree: PyTree, name: str = "y0", advice: str = _ADVICE_FOR_A_SLOPE) -> Vector:
+        """The real array.
+
+        If the tree is not like the state, the error blames the argument `name`. For a wrong shape
+        it also gives the `advice`.
+        """
         parts = []
-        for leaf, is_complex in zip(self._leaves(tree, name), self.complex, strict=True):
+        for leaf, is_complex in zip(self._leaves(tree, name, advice), self.complex, strict=True):
             parts += [leaf.real, leaf.imag] if is_complex else [leaf]
-        parts = [part.astype(self.dtype) for part in parts]
+        return self._join([part.astype(self.dtype) for part in parts])
+
+    def _join(self, parts: list[Array]) -> Array:
         return parts[0] if self._is_plain else jnp.concatenate([part.ravel() for part in parts])
 
-    def _leaves(self, tree: Any, name: str) -> list[Array]:
+    def _leaves(self, tree: PyTree, name: str, advice: str) -> list[Array]:
         try:
             leaves = [jnp.asarray(leaf) for leaf in self.structure.flatten_up_to(tree)]
         except (TypeError, ValueError):
@@ -71,8 +101,7 @@ class Layout:
         for leaf, shape, is_complex in zip(leaves, self.shapes, self.complex, strict=True):
             if leaf.shape != shape:
                 raise ValueError(
-                    f"`{name}` returned shape {leaf.shape} where `y0` has {shape}. Return one "
-                    "value for each entry of the state; for no change, `jnp.zeros_like(y)`."
+                    f"`{name}` returned shape {leaf.shape} where `y0` has {shape}. {advice}"
                 )
             if jnp.iscomplexobj(leaf) and not is_complex:
                 raise TypeError(
@@ -82,11 +111,13 @@ class Layout:
 
     def spans(self) -> list[slice]:
         """Where each leaf lies in the flat array; a complex one has its real parts first."""
-        sizes = [
-            prod(shape) * (1 + kind) for shape, kind in zip(self.shapes, self.complex, strict=True)
-        ]
-        ends = np.cumsum(sizes)
-        return [slice(int(end - size), int(end)) for size, end in zip(sizes, ends, strict=True)]
+        spans = []
+        start = 0
+        for shape, is_complex in zip(self.shapes, self.complex, strict=True):
+            size = prod(shape) * (2 if is_complex else 1)
+            spans.append(slice(start, start + size))
+            start += size
+        return spans
 
     def with_partners(self, mask: np.ndarray) -> np.ndarray:
         """A mask over the flat array, with both parts of each complex number that it has one of."""
@@ -98,24 +129,19 @@ class Layout:
 
     def spread(self, leaves: list[Array]) -> Array:
         """The flat array that has a value for each leaf's entries in both of their parts."""
-        parts = [
-            jnp.broadcast_to(leaf, shape)
-            for leaf, shape, is_complex in zip(leaves, self.shapes, self.complex, strict=True)
-            for _ in range(1 + is_complex)
-        ]
-        return parts[0] if self._is_plain else jnp.concatenate([part.ravel() for part in parts])
+        parts = []
+        for leaf, shape, is_complex in zip(leaves, self.shapes, self.complex, strict=True):
+            parts += [jnp.broadcast_to(leaf, shape)] * (2 if is_complex else 1)
+        return self._join(parts)
 
-    def unflatten(self, array: Array) -> Any:
+    def unflatten(self, array: Array) -> PyTree:
         """The user's pytree. Leading axes, such as that of the saves, are kept."""
         if self._is_plain:
             return self.structure.unflatten([array])
-        leaves, start = [], 0
-        for shape, is_complex in zip(self.shapes, self.complex, strict=True):
-            parts = []
-            for _ in range(1 + is_complex):
-                parts.append(
-                    array[..., start : start + prod(shape)].reshape(array.shape[:-1] + shape)
-                )
-                start += prod(shape)
-            leaves.append(jax.lax.complex(*parts) if is_complex else parts[0])
+        leaves = []
+        for span, shape, is_complex in zip(self.spans(), self.shapes, self.complex, strict=True):
+            leaf = array[..., span]
+            if is_complex:
+                leaf = jax.lax.complex(leaf[..., : prod(shape)], leaf[..., prod(shape) :])
+            leaves.append(leaf.reshape(array.shape[:-1] + shape))
         return self.structure.unflatten(leaves)

@@ -1,12 +1,13 @@
 """The counts and histories in a `Solution`."""
 
 from functools import cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from mrijax._jax.types import PyTree
 from mrijax._methods import catalogue
 
 
@@ -21,7 +22,7 @@ def method_code(name: str) -> int:
     return _names().index(name) if name in _names() else 0
 
 
-def method_names(codes: Any) -> np.ndarray:
+def method_names(codes: Array | np.ndarray | tuple[Array, ...]) -> np.ndarray:
     """The names behind an array of codes, and "" for -1."""
     return np.array([*_names(), ""], object)[np.asarray(codes)]
 
@@ -43,12 +44,12 @@ class _WithExtras:
         )
 
     @classmethod
-    def _of(cls, **values: Any) -> Self:
+    def _of(cls, **values: PyTree) -> Self:
         new = cls(*(values.pop(name) for name in cls._fields))
         vars(new).update(values)
         return new
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: PyTree) -> Self:
         values = {name: getattr(self, name) for name in (*self._fields, *self._extras)}
         if unknown := changes.keys() - values.keys():
             raise ValueError(f"Got unexpected field names: {sorted(unknown)}")
@@ -128,13 +129,20 @@ class History(_WithExtras, _Sizes):  # type: ignore[misc]
         return method_names(self.fast_method_code)
 
 
-class EventHistory(NamedTuple):
-    """The first events, in the order in which they fired. Each field has shape (event_history,).
-
-    Attributes:
-        t: The time, padded with NaN. It has derivatives.
-        index: The entry of `event`, counted through all conditions in turn; padded with -1.
-    """
-
+class _Firings(NamedTuple):
     t: Array
     index: Array  # type: ignore[assignment]
+
+
+class EventHistory(_WithExtras, _Firings):  # type: ignore[misc]
+    """The first events, in the order in which they fired. It unpacks to `t` and `index`.
+
+    Attributes:
+        t: The time, shape (event_history,), padded with NaN. It has derivatives.
+        index: The entry of `event`, counted through all conditions in turn; padded with -1.
+        y: The state at each event, before its reset, or what `save` gives there. It has a leading
+            axis like that of `t`, is padded with NaN, and has derivatives.
+    """
+
+    _extras = ("y",)
+    y: PyTree

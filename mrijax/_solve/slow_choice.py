@@ -178,15 +178,20 @@ def _for_an_embedded_part(assembly: Assembly, parts: Embedded) -> tuple[Equation
     return equation, _adams(assembly, fast.method, slow_evaluation_cost(assembly, parts.costly))
 
 
+def _may_end_early(assembly: Assembly) -> bool:
+    """Whether the observer may cut a step short, for an event or an entry that leaves zero."""
+    return bool(assembly.given.events) or assembly.nonnegative is not None
+
+
 def _adams(assembly: Assembly, fast: FastMethod, slow_cost: float) -> Adams:
-    return Adams(fast, slow_cost, _HIGHEST_ORDER, observes_apart=bool(assembly.given.events))
+    return Adams(fast, slow_cost, _HIGHEST_ORDER, observes_apart=_may_end_early(assembly))
 
 
 def _single_rate(assembly: Assembly, fast: FastPart) -> SingleRate:
     options = assembly.options
     steps_per_window = None
     if options.records_steps:
-        steps_per_window = _STEPS_PER_RECORD_WITH_EVENTS if assembly.given.events else 1
+        steps_per_window = _STEPS_PER_RECORD_WITH_EVENTS if _may_end_early(assembly) else 1
     return SingleRate(fast.method, steps_per_window, follows_controller=options.has_controller)
 
 

@@ -1,15 +1,17 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from mrijax._jax.types import PyTree
 from mrijax._loop.status import Status
 from mrijax._solve import report
+from mrijax._solve.dense import DenseOutput
 from mrijax._solve.records import EventHistory, History, Stats
+from mrijax._solve.terms import Times
 
 
 class SolveError(RuntimeError):
@@ -23,7 +25,8 @@ class Solution:
 
     Attributes:
         ts: The save times, shape (T,).
-        ys: The states there: like `y0`, with a leading axis of T. NaN at times not reached.
+        ys: The states there, or what `save` gives there, with a leading axis of T. NaN at times
+            not reached.
         t_final: The time at which the solve ended: `ts[-1]`, an event's, or a failure's.
         y_final: The state then, like `y0`.
         code: The integer array behind `status`.
@@ -33,21 +36,24 @@ class Solution:
         error: From `solve_verified`, the estimated global error at each save, shape (T,), in units
             of the tolerance. Otherwise None.
         event_history: The first events, or None if `event_history` was not asked for.
+        dense: What `evaluate` works from, or None if `dense` was not asked for. Its fields are
+            private.
     """
 
     ts: Array
-    ys: Any
+    ys: PyTree
     t_final: Array
-    y_final: Any
+    y_final: PyTree
     code: Array
     event_index: Array
     stats: Stats
     history: History | None = None
     error: Array | None = None
     event_history: EventHistory | None = None
+    dense: DenseOutput | None = None
 
     @property
-    def status(self) -> Any:
+    def status(self) -> np.ndarray | Array:
         """How the solve ended: an integer array to compare with `Status`, which prints by name."""
         return report.named(self.code) if report.is_readable(self.code) else self.code
 
@@ -55,6 +61,31 @@ class Solution:
     def success(self) -> Array:
         """Whether the solve reached its last time or an event."""
         return self.code <= Status.EVENT.value
+
+    def evaluate(self, t: Times) -> PyTree:
+        """The state at any times, to the accuracy of the solve. It needs `dense=` in the solve.
+
+        At the time of a reset or an impulse it gives the new state, as a save does. Outside the
+        span, and beyond the steps that were kept, it gives NaN.
+
+        Args:
+            t: A time, or an array of times of any shape and in any order.
+
+        Returns:
+            A pytree like `y0`, whose leaves have the axes of `t` in front. In a batch, every member
+            is evaluated at all of `t`, and the batch's axes come first.
+
+        Examples:
+            >>> solution = solve(lambda t, y, _: -y, lambda t, y, _: -y, 1.0, [0, 1], dense=100)
+            >>> print(f"{solution.evaluate(0.5):.3f}")
+            0.368
+        """
+        if self.dense is None:
+            raise ValueError(
+                "`evaluate` needs the steps of the solve, and none were kept. Solve with "
+                "`dense=n`, where n is at least `stats.steps`, such as `dense=1000`."
+            )
+        return self.dense.evaluate(t)
 
     def raise_for_status(self) -> None:
         """Raise `SolveError` if any member failed, saying which, when, why and what to try."""

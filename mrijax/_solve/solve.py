@@ -2,13 +2,15 @@
 
 import reprlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from mrijax._control.contract import Controller
+from mrijax._jax.tracing import is_transformed
 from mrijax._jax.types import PyTree
 from mrijax._linear.newton import Newton
 from mrijax._methods.tables import ButcherTable, CouplingTable
@@ -16,7 +18,7 @@ from mrijax._solve import arguments, checks
 from mrijax._solve.assemble import solve_checked
 from mrijax._solve.debugging import without_false_alarms
 from mrijax._solve.solution import Solution
-from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate
+from mrijax._solve.terms import IMEX, Event, Field, Impulses, Multirate, Times
 
 Parameters = ParamSpec("Parameters")
 
@@ -45,22 +47,22 @@ def _points_to_integrate(
 def solve(
     f_slow: Field | IMEX | None,
     f_fast: Field | Multirate | None,
-    y0: Any,
-    ts: Any,
-    args: Any = None,
+    y0: PyTree,
+    ts: Times,
+    args: PyTree = None,
     *,
     rtol: ArrayLike | None = None,
-    atol: Any = None,
+    atol: PyTree = None,
     method: str | CouplingTable | None = None,
     fast_method: str | ButcherTable | None = None,
     controller: Controller | None = None,
-    norm: str | Callable[[Any], Array] = "rms",
+    norm: str | Callable[[PyTree], Array] = "rms",
     first_step: ArrayLike | None = None,
     max_step: ArrayLike | None = None,
     max_steps: ArrayLike = 1_000_000,
     max_fast_steps: ArrayLike = 100_000,
     max_total_fast_steps: ArrayLike = 100_000_000,
-    stops: Any = None,
+    stops: Times | None = None,
     event: Field | Event | tuple[Field | Event, ...] | None = None,
     history: int = 0,
     autodiff: str = "reverse",
@@ -69,7 +71,9 @@ def solve(
     max_events: ArrayLike = 100_000,
     event_history: int = 0,
     impulses: Impulses | None = None,
-    nonnegative: Any = None,
+    nonnegative: PyTree = None,
+    save: Field | None = None,
+    dense: int = 0,
 ) -> Solution:
     """Solve y' = f_slow(t, y, args) + f_fast(t, y, args) for one member.
 
@@ -83,7 +87,7 @@ def solve(
         y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex. Its precision is
             that of the solve.
         ts: The save times, shape (T,), rising or falling. They may repeat.
-        args: Any pytree. Its arrays and floats are traced; other leaves, ints too, are static.
+        args: PyTree pytree. Its arrays and floats are traced; other leaves, ints too, are static.
         rtol: The relative tolerance of each step, a scalar: 1e-6 in float64, 1e-4 in float32.
         atol: The absolute one, a scalar or shaped like `y0`: `rtol / 100`.
         method: The slow method: "Adams", a name from `method_names()` or a `CouplingTable`. By
@@ -108,9 +112,13 @@ def solve(
         newton: How implicit slow stages are solved.
         fast_newton: How implicit fast stages are solved.
         max_events: The bound on events that reset the state.
-        event_history: How many events to record, each with its time and index.
+        event_history: How many events to record, each with its time, index and state.
         impulses: `Impulses`, changes of the state at given times.
         nonnegative: True, or booleans shaped like `y0`: the entries that never go below zero.
+        save: `save(t, y, args)`, any pytree of arrays, to keep in `ys` and in the event history in
+            place of the state. `y_final` is still the state.
+        dense: How many accepted steps to keep, so that `Solution.evaluate` can give the state at
+            any time within them.
 
     Returns:
         A `Solution`. A numerical failure raises nothing: see its `success` and `status`.
@@ -120,8 +128,12 @@ def solve(
         >>> print(solution.status, solution.ys.shape)
         SUCCESS (3,)
     """
-    checked = arguments.of_a_solve(
-        *(f_slow, f_fast, y0, ts, args),
+    options, given = arguments.of_a_solve(
+        f_slow=f_slow,
+        f_fast=f_fast,
+        y0=y0,
+        ts=ts,
+        args=args,
         rtol=rtol,
         atol=atol,
         method=method,
@@ -143,13 +155,17 @@ def solve(
         event_history=event_history,
         impulses=impulses,
         nonnegative=nonnegative,
+        save=save,
+        dense=dense,
     )
-    return without_false_alarms(solve_checked, *checked)
+    solution = without_false_alarms(solve_checked, options, given)
+    if solution.dense is not None and is_transformed():
+        # Only here can it be seen which of `args` are known, and so the same for every member.
+        solution = replace(solution, dense=solution.dense.sharing(given.args))
+    return solution
 
 
-def integrate(
-    f: Field, y0: PyTree, ts: ArrayLike, args: PyTree = None, **options: PyTree
-) -> Solution:
+def integrate(f: Field, y0: PyTree, ts: Times, args: PyTree = None, **options: PyTree) -> Solution:
     """Solve y' = f(t, y, args) for one member, with no split.
 
     If f has a costly part, one that is marked with `slow` or one that stands out in its trace, that
@@ -161,7 +177,7 @@ def integrate(
         f: The right-hand side, `f(t, y, args)`, shaped like `y`.
         y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex.
         ts: The save times, shape (T,), rising or falling.
-        args: Any pytree.
+        args: PyTree pytree.
         **options: Those of `solve`. `fast_method` names the single-rate solver. If a slow `method`
             is named and f has no part for it, it takes all of f.
 

@@ -1,14 +1,20 @@
 """The public parts of a model: split terms, events and impulses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from jax import Array
 from jax.tree_util import register_dataclass
+from numpy.typing import ArrayLike
 
+from mrijax._jax.types import PyTree
 from mrijax._methods.tables import CouplingTable
 
-Field = Callable[[Any, Any, Any], Any]
+# One of the user's functions of (t, y, args).
+Field: TypeAlias = Callable[[Array, PyTree, PyTree], PyTree]
+# A vector of times: an array, a list, or anything else that NumPy can make an array of.
+Times: TypeAlias = Array | ArrayLike | Sequence[Array | float]
 _STATIC = {"static": True}
 
 
@@ -43,8 +49,8 @@ class Multirate:
         3
     """
 
-    f_slow: Any
-    f_fast: Any
+    f_slow: Field | IMEX
+    f_fast: "Field | Multirate"
     _: KW_ONLY
     method: str | CouplingTable | None = field(default=None, metadata=_STATIC)
 
@@ -104,5 +110,5 @@ class Impulses(NamedTuple):
         1.000 1.368
     """
 
-    times: Any
-    apply: Callable[[Any, Any, Any, Any], Any]
+    times: Times
+    apply: Callable[[Array, Array, PyTree, PyTree], PyTree]

@@ -99,7 +99,7 @@ def solve_verified(
     each solve. Either term may be None, as in `solve`.
 
     Args:
-        **options: Those of `solve`. The controller must be adaptive.
+        **options: Those of `solve`, but for `save` and `dense`. The controller must be adaptive.
 
     Returns:
         A `Solution` whose `error`, shape (T,), is the estimate in units of the tolerance, and whose
@@ -117,6 +117,16 @@ def solve_verified(
         raise ValueError(
             f"`controller` is {bound.arguments['controller']}, which ignores the tolerances, so "
             "`solve_verified` cannot tighten them. Leave it out, or use `solve`."
+        )
+    if bound.arguments["save"] is not None:
+        raise ValueError(
+            "`solve_verified` compares whole states, so it takes no `save`. Apply your function to "
+            "its `ts` and `ys` with `jax.vmap`, or use `solve`."
+        )
+    if bound.arguments["dense"]:
+        raise ValueError(
+            "`solve_verified` checks the error at the saves alone, so it takes no `dense`. Put the "
+            "times that you need in `ts`, or use `solve`."
         )
     return without_false_alarms(_verify_checked, *arguments.of_a_solve(**bound.arguments))
 
@@ -159,16 +169,18 @@ def _verify_checked(options: Options, given: Arguments) -> Solution:
     best_again = hoist(lambda: _differentiable_fields(solver(last.best_setting, active)))
     fields = with_derivatives_of(best_again, _differentiable_fields(last.best))
     if last.best.event_history is not None:
-        fields["event_history"] = last.best.event_history._replace(t=fields["event_history"])
+        t, y = fields["event_history"]
+        fields["event_history"] = last.best.event_history._replace(t=t, y=y)
     return replace(last.best, **fields, ts=given.ts, stats=last.stats)
 
 
 def _differentiable_fields(solution: Solution) -> dict[str, PyTree]:
+    events = solution.event_history
     return {
         "ys": solution.ys,
         "t_final": solution.t_final,
         "y_final": solution.y_final,
-        "event_history": solution.event_history and solution.event_history.t,
+        "event_history": None if events is None else (events.t, events.y),
     }
 
 

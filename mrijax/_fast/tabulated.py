@@ -59,7 +59,7 @@ class TableSolver(FastSolver):
         """`then` of the sum of the vectors under `row`, which is row i of the weights."""
         if self.is_dense(vectors[0]):
             used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
-            return then(combine([row[j] for j in used], [vectors[j] for j in used]))
+            return then(combine([row[j] for j in used], _rows(vectors, used)))
 
         def one_row(own: np.ndarray) -> Vector:
             return varying(then(sparse_sum(own, vectors)))
@@ -70,4 +70,10 @@ class TableSolver(FastSolver):
 def sparse_sum(weights: np.ndarray, vectors: Array) -> Vector:
     """A weighted sum that never reads a vector whose weight is zero, as that may be unset."""
     used = np.flatnonzero(weights).tolist() or [0]
-    return varying(combine(weights[used].tolist(), [vectors[j] for j in used]))
+    return varying(combine(weights[used].tolist(), _rows(vectors, used)))
+
+
+def _rows(vectors: Array, used: list[int]) -> list[Vector]:
+    """In reverse mode, each row that was indexed by itself would cost a pass over all the rows."""
+    every = jnp.unstack(vectors)
+    return [every[j] for j in used]

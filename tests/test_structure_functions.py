@@ -20,9 +20,17 @@ T = np.float64(0.3)
 N = 20
 # Known zeros test which functions keep a zero. The constants also hold ties and whole numbers.
 MASKS = np.array([[1.0, 1, 0, 0], [1, 0, 1, 0], [1, 1, 1, 0]])
-CONSTANTS = np.array([[0.0, -1.5, 2, 0.5], [0, 2, 2, -0.25], [1, 0, 3, 0.5]])
+CONSTANTS = np.array(
+    [
+        [[0.0, -1.5, 2, 0.5], [0, 2, 2, -0.25], [1, 0, 3, 0.5]],
+        [[-0.0, np.nan, np.inf, -np.inf], [0, 0, np.inf, np.nan], [-0.0, 1, -np.inf, 0]],
+    ]
+)
 # Two points lie in (0, 1), where most functions are finite, and one has both signs.
 POINTS = np.random.default_rng(0).uniform([[0.1], [0.1], [-3]], [[0.9], [0.9], [3]], (3, N))
+# Three more have signed zeros, infinities and NaN in the entries that no mask hides.
+POINTS = np.concatenate([POINTS, POINTS])
+POINTS[3:, [0, 4, 8]] = [[-0.0, 0, -0.0], [np.inf, -np.inf, 0], [np.nan, -0.0, np.inf]]
 # These read or write files, change settings, or return memory that is not initialised.
 NOT_FUNCTIONS_OF_ARRAYS = {"empty_like", "fromfile", "load", "save", "savez", "set_printoptions"}
 GROUPS = 24
@@ -48,7 +56,8 @@ def as_term(function, count, shape):
 
     def f(t, y):
         of_y = results(MASKS * y[:12].reshape(3, 4))
-        return jnp.concatenate([of_y, jnp.zeros(4), results(jnp.asarray(CONSTANTS)) * y[12:]])
+        of_constants = jax.vmap(results)(CONSTANTS)[:, :4].ravel()
+        return jnp.concatenate([of_y, jnp.zeros(4), of_constants * y[12:]])
 
     return f
 
@@ -87,14 +96,14 @@ def faults(found, values, jacobians, restricted):
     close = {"rtol": 1e-9, "atol": 1e-12}
     if (finite & (values != 0))[:, ~found.moved].any() or coupled[~found.moved].any():
         yield "moves more"
-    changed = (values[:3] != values[3:]) & finite[:3] & finite[3:]
+    changed = (values[:6] != values[6:]) & finite[:6] & finite[6:]
     if coupled[:, ~found.read].any() or changed.any():
         yield "reads more"
     if not np.isclose(restricted, values[:, found.moved], **close)[finite[:, found.moved]].all():
         yield "is restricted wrongly"
     if found.affine:
         with np.errstate(invalid="ignore"):
-            predicted = values[0] + (POINTS - POINTS[0]) @ jacobians[0].T
+            predicted = values[0] + (POINTS[:3] - POINTS[0]) @ jacobians[0].T
         if not np.isclose(predicted, values[:3], **close)[np.isfinite(predicted)].all():
             yield "is not affine"
     for block in found.blocks(np.ones(N, bool)).T:

@@ -173,7 +173,7 @@ def _refill_lanes(
         too_few = jnp.where(waiting, count(_REFILL_BELOW * lanes), 0)
         done = while_loop(
             lambda now: count(now[0]).sum(dtype=jnp.int32) > too_few,
-            lambda now: advance(*own, *now),
+            lambda now: list(advance(*own, *now)),
             [x[chosen] for x in carry],
         )
         return [

@@ -228,7 +228,7 @@ def _split_known(
     if all(unknown) or not any(unknown):
         return results
     with set_current_trace(trace.parent_trace):
-        values = [
+        values: list[PyTree] = [
             x.pval.get_known() if x.is_known() else ad.zeros_like_aval(x.aval) for x in tracers
         ]
         known = _apply(values, params)

@@ -4,6 +4,7 @@ Left to itself, XLA would gather the whole batch on every device to run a loop o
 """
 
 from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from typing import cast
 
 import jax
 from jax import Array
@@ -26,7 +27,7 @@ def mesh_of(types: Iterable[ShapedArray]) -> AbstractMesh:
 def member_type(batched: Array) -> ShapedArray:
     """The type of one member's part of the array."""
     whole = jax.typeof(batched)
-    return mapped_aval(whole.shape[0], 0, whole)
+    return cast(ShapedArray, mapped_aval(whole.shape[0], 0, whole))
 
 
 def on_mesh(aval: ShapedArray, mesh: AbstractMesh) -> ShapedArray:
@@ -40,7 +41,7 @@ def batch_type(
     member: ShapedArray, size: int, names: MeshAxes | None, mesh: AbstractMesh
 ) -> ShapedArray:
     """The type of a batch, sharded over these explicit axes of the mesh."""
-    return unmapped_aval(size, 0, on_mesh(member, mesh), names or None)
+    return cast(ShapedArray, unmapped_aval(size, 0, on_mesh(member, mesh), names or None))
 
 
 def _choose_axes(
@@ -80,7 +81,8 @@ def lower_on_mesh(
     explicit: tuple[MeshAxes, ...],
 ) -> Sequence[ir.Value]:
     """Lower `run(axes, *arguments)` with each device's share of the batch axes."""
-    mesh = mesh_of(context.avals_in)
+    argument_types = cast(Sequence[ShapedArray], context.avals_in)
+    mesh = mesh_of(argument_types)
     taken = getattr(context.module_context.axis_context, "manual_axes", ())
     chosen = _choose_axes(mesh, axes, explicit, taken)
     if not any(chosen):
@@ -93,7 +95,7 @@ def lower_on_mesh(
     out_spec = PartitionSpec(*(names or None for _, names in outermost_first))
     sizes = NamedSharding(mesh, out_spec).shard_shape(tuple(axis.size for axis in axes[::-1]))
     local_axes = tuple(a._replace(size=n) for a, n in zip(axes, sizes[::-1], strict=True))
-    types = zip(context.avals_in, in_specs, strict=True)
+    types = zip(argument_types, in_specs, strict=True)
     parameters = {
         "function": lambda *own: run(local_axes, *own),
         "mesh": jax.sharding.get_abstract_mesh(),

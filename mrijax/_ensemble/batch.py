@@ -61,11 +61,10 @@ class Batch:
 
 
 def _axis_of_each_leaf(in_axes: PyTree, args: tuple[PyTree, ...]) -> list[int | None]:
-    axes, prefix = jax.tree.flatten(
-        tuple(in_axes) if isinstance(in_axes, list) else in_axes, is_leaf=lambda x: x is None
-    )
+    given = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    axes, prefix = jax.tree.flatten(given, is_leaf=lambda x: x is None)
     try:
-        subtrees = prefix.flatten_up_to(args)
+        subtrees = prefix.flatten_up_to(args)  # type: ignore[attr-defined]
     except ValueError:
         subtrees = None
     if subtrees is None or not all(axis is None or type(axis) is int for axis in axes):

@@ -106,6 +106,10 @@ def _wait_for(threads: list[threading.Thread]) -> None:
         signal.raise_signal(signal.SIGINT)
 
 
+def _is_ready(x: Array) -> bool:
+    return x.is_ready()  # type: ignore[attr-defined]
+
+
 class Waiter:
     """Waits for arrays on a thread that may be abandoned.
 
@@ -118,7 +122,7 @@ class Waiter:
 
     def __call__(self, arrays: list[Array]) -> None:
         start = time.monotonic()
-        while not (self._tasks_are_short or all(x.is_ready() for x in arrays)):
+        while not (self._tasks_are_short or all(map(_is_ready, arrays))):
             waited = time.monotonic() - start
             time.sleep(min(_SHORTEST_SLEEP + _SLEEP_SHARE * waited, _LONGEST_SLEEP))
         for x in arrays:

@@ -128,7 +128,9 @@ def frames(source: SourceInfo) -> Iterator[tuple[str, int]]:
     It ends where the trace began. A cached trace is shared, so frames beyond belong to whichever
     call came first.
     """
-    for frame in source.traceback.frames if source.traceback else ():
+    if source.traceback is None:
+        return
+    for frame in source.traceback.frames:
         if frame.function_name.startswith("trace_to_jaxpr"):
             return
         yield frame.file_name, frame.line_num

@@ -36,14 +36,14 @@ class Selection:
 
     def take(self, y: Array) -> Array:
         """`y` itself if everything is selected, and otherwise the vector `y.ravel()[mask]`."""
-        return y if self.is_everything else pick(y, np.flatnonzero(self.mask))
+        return y if self.is_everything else jnp.asarray(pick(y, np.flatnonzero(self.mask)))
 
     def put(self, x: Array, y: Array) -> Array:
         """`y` with the selected entries replaced by `x`. It makes no scatter."""
         if self.is_everything or not self.size:
             return jnp.reshape(x, self.shape) if self.size else y
         positions = np.where(self.mask, np.cumsum(self.mask) - 1, np.arange(self.mask.size))
-        return assemble([y, x], self.mask.astype(int), positions).reshape(self.shape)
+        return jnp.reshape(assemble([y, x], self.mask.astype(int), positions), self.shape)
 
 
 def restrict(term: Hoisted, y: Array, moved: Selection, inputs: Selection) -> Hoisted:

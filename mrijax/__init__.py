@@ -21,6 +21,7 @@ from mrijax._linear.newton import Newton
 from mrijax._loop.status import Status
 from mrijax._methods.catalogue import butcher_table, coupling_table, fast_method_names, method_names
 from mrijax._methods.tables import ButcherTable, CouplingTable
+from mrijax._solve.explain import explain
 from mrijax._solve.records import EventHistory, History, Stats
 from mrijax._solve.solution import Solution, SolveError
 from mrijax._solve.solve import integrate, solve
@@ -62,6 +63,7 @@ __all__ = [
     "butcher_table",
     "coupling_table",
     "ensemble",
+    "explain",
     "fast_method_names",
     "integrate",
     "method_names",

@@ -83,8 +83,7 @@ def measure(term, found, points):
     part = restrict(term, POINTS[0], moved, inputs)
 
     def at(y):
-        jacobian, value = jax.jacfwd(lambda y: (term(T, y),) * 2, has_aux=True)(y)
-        return value, jacobian, part(T, moved.take(y), inputs.take(y))
+        return term(T, y), jax.jacfwd(term, 1)(T, y), part(T, moved.take(y), inputs.take(y))
 
     return jax.lax.map(at, jnp.concatenate([points, jnp.where(found.read, points, 0.5)]))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._autodiff.solve import solve_differentiably
+from mrijax._batching.notes import with_note
 from mrijax._control.contract import Controller, Traits
 from mrijax._jax.limits import check_size
 from mrijax._jax.partition import thaw
@@ -19,6 +20,7 @@ from mrijax._loop.state import Problem, Solver
 from mrijax._solve.arguments import Arguments, Options, refusal
 from mrijax._solve.assembly import Assembly
 from mrijax._solve.dense import DenseOutput
+from mrijax._solve.description import describe_solve
 from mrijax._solve.equation import SaveFunction, trace_events, trace_impulses, trace_save
 from mrijax._solve.layout import Layout
 from mrijax._solve.results import solution_of
@@ -108,7 +110,7 @@ def _assemble(assembly: Assembly, save: SaveFunction) -> tuple[Solver, Problem]:
     limits = lax.stop_gradient(given.limits)
     problem = Problem(
         equation=choice.equation,
-        y0=y,
+        y0=with_note(y, describe_solve(assembly, choice.slow_part, choice.method)),
         grid=grid,
         controller=lax.stop_gradient(given.controller),
         refusal=refusal(given, y, mask),

@@ -1,0 +1,107 @@
+"""A member whose split does not pay goes on as one function, and returns if things change."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mrijax
+from mrijax._slow.fallback import trials
+from mrijax._slow.fallback.trials import Effort, Trials
+
+TS = np.linspace(0, 6, 5)
+FREQUENCY = 2000.0
+
+
+def pull(t, x, k):
+    """It holds x on cos(t), and is stiff until about t = 1."""
+    stiffness = 1 + k * jax.nn.sigmoid(40 * (0.7 - t))
+    return -stiffness * (x - jnp.cos(t)) - jnp.sin(t)
+
+
+def f_slow(t, y, k):
+    return jnp.stack([pull(t, y[0], k), 0, 0])
+
+
+def f_fast(t, y, k):
+    """An oscillator that wakes at t = 1."""
+    x, q, p = y
+    rate = 2 * FREQUENCY * jnp.maximum(t - 1, 0) ** 3 / 125 * (1 + 1e-3 * (x - jnp.cos(t)))
+    return jnp.stack([0, rate * p, -rate * q])
+
+
+def marked(t, y, k):
+    return mrijax.slow(f_slow)(t, y, k) + f_fast(t, y, k)
+
+
+def exact(t):
+    phase = FREQUENCY * np.maximum(t - 1, 0) ** 4 / 250
+    return np.stack([np.cos(t), np.sin(phase), np.cos(phase)], axis=1)
+
+
+@pytest.mark.parametrize("terms", [(f_slow, f_fast), (None, marked)], ids=["split", "marked"])
+@pytest.mark.quick("split")
+def test_a_stiff_slow_term_is_left_and_the_split_resumed(terms):
+    def run(k):
+        return mrijax.solve(*terms, jnp.array([1.0, 0, 1]), TS, k)
+
+    found = jax.vmap(run)(jnp.array([0, 1e8]))
+    assert found.success.all()
+    np.testing.assert_allclose(found.ys, np.stack([exact(TS)] * 2), atol=2e-3)
+    # Explicit slow steps would need 1e8 evaluations, and one function as many as the fast term.
+    assert (4 * found.stats.slow_evals < found.stats.fast_evals).all()
+    assert found.stats.slow_evals[0] < 2000 and found.stats.slow_evals[1] < 50_000
+
+
+def stiff_slow(t, y, p):
+    return -1e6 * (y - jnp.sin(p * t))
+
+
+def fast_drive(t, y, p):
+    return p * jnp.cos(p * t) + y * y - jnp.sin(p * t) ** 2
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_is_right_across_the_change():
+    def loss(p):
+        solution = mrijax.solve(stiff_slow, fast_drive, 0.0, TS, p)
+        return solution.ys.sum(), solution
+
+    slope, solution = jax.grad(loss, has_aux=True)(1.3)
+    assert "single-rate" in str(solution) and solution.stats.slow_evals < 20_000
+    assert slope == pytest.approx((TS * np.cos(1.3 * TS)).sum(), rel=1e-4)
+
+
+def test_a_named_method_is_never_left():
+    solution = mrijax.solve(stiff_slow, fast_drive, 0.0, TS, 1.3, method="Adams", max_steps=2000)
+    assert solution.status == mrijax.Status.MAX_STEPS
+
+
+@jax.jit
+def scripted(fast_share, whole_speed, remaining=1e6):
+    """Whether the member is one function after each turn, when the split has a speed of 1."""
+
+    def turn(now, _):
+        one = jnp.int32(1)
+        of_split = Effort(jnp.array(10.0), jnp.array(10.0), one, one, 2 * one, fast_share)
+        of_whole = Effort(jnp.array(8.0), 8 * whole_speed, 8 * one, one, one, jnp.array(0.0))
+        effort = jax.tree.map(lambda a, b: jnp.where(now.is_whole, a, b), of_whole, of_split)
+        new = trials.review(now, effort, whole_speed, remaining, whole_attempt_cost=1.0)
+        return new, new.is_whole
+
+    return jax.lax.scan(turn, Trials.first(jnp.array(1.0)), length=5000)[1]
+
+
+def test_a_split_with_many_fast_steps_or_little_left_to_do_is_never_tried_against():
+    assert not scripted(0.2, 100.0).any()
+    assert not scripted(1.0, 100.0, remaining=100.0).any()
+
+
+def test_the_faster_way_does_nearly_all_the_work_and_the_other_is_tried_ever_more_rarely():
+    for whole_speed, expected in ((5.0, True), (0.5, False)):
+        is_whole = np.asarray(scripted(1.0, whole_speed))
+        assert is_whole[:30].any()
+        assert (is_whole == expected).mean() > 0.98
+        trial_starts = np.flatnonzero((is_whole[1:] != expected) & (is_whole[:-1] == expected))
+        assert len(trial_starts) >= 2
+        assert (np.diff(np.diff(trial_starts, prepend=0)) > 0).all()

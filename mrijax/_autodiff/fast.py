@@ -21,8 +21,9 @@ from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm
 from mrijax._fast.driver import FastMethod, FastState, FastTask
 from mrijax._fast.observer import FastObserver, WholeState
+from mrijax._jax.anyone import anyone
 from mrijax._jax.masks import Mask, picked_leaves, put, with_leaves
-from mrijax._jax.trees import is_float, read_row, when_any
+from mrijax._jax.trees import is_float, read_row, when, when_any
 from mrijax._jax.types import ArrayTree, Count, Flag, Vector
 
 Constants = TypeVar("Constants")
@@ -153,26 +154,24 @@ class FastPullback:
         inputs = FastInputs.of(self.task).of_steps
         mask = self.moving.of_steps
 
-        def pull_with(
-            solver: FastSolver, after: tuple[list[Array], Vector]
-        ) -> tuple[list[Array], Vector]:
+        def pull_with(solver: FastSolver, is_own: Flag, after: FastCotangents) -> FastCotangents:
             def end_of_step(leaves: list[Array], x: Vector) -> Vector:
                 return take(solver, with_leaves(inputs, mask, leaves), x)
 
-            summed, of_end = after
             _, pull = jax.vjp(end_of_step, picked_leaves(inputs, mask), step.x)
-            more, of_start = pull(of_end)
-            return jax.tree.map(jnp.add, summed, more), of_start
+            more, of_start = pull(after.of_x)
+            # With the choice inside the sum, large cotangents are passed over only once.
+            pairs = zip(after.of_steps, more, strict=True)
+            summed = [total + jnp.where(is_own, share, 0) for total, share in pairs]
+            return FastCotangents(summed, [], jnp.where(is_own, of_start, after.of_x))
 
-        now = carried.of_steps, carried.of_x
+        now = carried._replace(of_saves=[])
         solvers = self.method.solvers
-        if len(solvers) == 1:
-            now = pull_with(solvers[0], now)
-        else:
-            for index, solver in enumerate(solvers):
-                now = when_any(active & (step.solver == index), partial(pull_with, solver), now)
-        of_steps, of_x = now
-        return carried._replace(of_steps=of_steps, of_x=of_x)
+        for index, solver in enumerate(solvers):
+            is_own = active & (step.solver == index)
+            pull = partial(pull_with, solver, is_own, now)
+            now = pull() if len(solvers) == 1 else when(anyone(is_own), pull, now)
+        return now._replace(of_saves=carried.of_saves)
 
     def step_from(
         self,

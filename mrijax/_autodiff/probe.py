@@ -161,6 +161,20 @@ def _central_difference(
     return (ahead - behind) / (2 * step)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Reused:
+    """A term whose derivatives are traced once, however many copies of it the program holds."""
+
+    term: _Function
+
+    def __call__(self, *point: Array) -> Vector:
+        return _apply_under_jit((self.term, point))
+
+
+_apply_under_jit = jax.jit(_apply)
+
+
 def probed(equation: Equation, y: Vector) -> Equation:
     """The equation with norms that see the probe, and with terms that can all give one."""
 
@@ -168,14 +182,15 @@ def probed(equation: Equation, y: Vector) -> Equation:
         if term is None:
             return None
         t = jnp.zeros_like(y, shape=())
-        return Probed(term, differences=not has_forward_derivative(term, t, y))
+        return Probed(_Reused(term), differences=not has_forward_derivative(term, t, y))
 
     def fast(term: FastTerm) -> FastTerm:
         term = replace(term, norm=replace(term.norm, with_sensitivity=True))
         if term.inner is not None:
             assert isinstance(term.inner, Equation)
             return replace(term, inner=probed(term.inner, y))
-        return term if term.differentiable else replace(term, f=Probed(term.f, differences=True))
+        f = _Reused(term.f)
+        return replace(term, f=f if term.differentiable else Probed(f, differences=True))
 
     return equation._replace(
         explicit=slow(equation.explicit),

@@ -1,17 +1,23 @@
 """The error norm, as the steppers use it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from mrijax._jax.hoisting import Hoisted
+from mrijax._jax.types import Vector
 
 # A sensitivity has higher derivatives than its solution, so at equal tolerances it would set the
-# steps of every gradient, and not only of those that need it.
+# steps of every gradient, and not only of those that need it. With this much slack it added under
+# 6% to the steps of Boehm's model.
 _SENSITIVITY_SLACK = 2.0
+
+# The scaled norm, an error, and the states by whose sizes its entries are weighted.
+_Arguments: TypeAlias = tuple[Hoisted, Vector, tuple[Vector, ...]]
 
 
 @jax.tree_util.register_dataclass
@@ -23,39 +29,43 @@ class Norm:
     # Whether the tangents of the innermost `jax.jvp` are held to the tolerance too.
     with_sensitivity: bool = field(default=False, metadata={"static": True})
 
-    def __call__(self, error: Array, *ys: Array) -> Array:
+    def __call__(self, error: Vector, *ys: Vector) -> Array:
         """Each entry is weighted by its largest size among `ys`."""
         measure = _with_sensitivity if self.with_sensitivity else _measure
         return measure(self.scaled, error, ys)
 
-    def of_values(self, error: Array, y: Array) -> Array:
+    def of_values(self, error: Vector, y: Vector) -> Array:
         """The norm with no regard to any sensitivity."""
         return _measure(self.scaled, error, (y,))
 
-    def rounding(self, y: Array) -> Array:
+    def rounding(self, y: Vector) -> Array:
         """The float spacing at y."""
         return self.of_values(jnp.finfo(y.dtype).eps * y, y)
 
 
-def _measure(scaled: Hoisted, error: Array, ys: tuple[Array, ...]) -> Array:
+def _measure(scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]) -> Array:
     scaled, error, ys = lax.stop_gradient((scaled, error, ys))
     return scaled(error, ys[0] if len(ys) == 1 else jnp.maximum(*map(jnp.abs, ys)))
 
 
 @jax.custom_jvp
-def _with_sensitivity(scaled: Hoisted, error: Array, ys: tuple[Array, ...]) -> Array:
+def _with_sensitivity(scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]) -> Array:
     return _measure(scaled, error, ys)
 
 
-def _larger_error(primals: Any, tangents: Any) -> tuple[Array, Any]:
-    """Not a derivative: the value becomes the larger of the state's and the tangent's errors."""
-    error = _measure(*primals)
-    if isinstance(tangents[1], jax.Array):
-        sizes = tuple(x for x in tangents[2] if isinstance(x, jax.Array)) or (0 * tangents[1],)
-        more = _measure(primals[0], tangents[1], sizes) / _SENSITIVITY_SLACK
+def _larger_error(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
+    """This is no derivative: the value becomes the larger of the state's and the tangent's error."""
+    scaled, error, ys = primals
+    _, change_in_error, changes_in_ys = tangents
+    size = _measure(scaled, error, ys)
+    # What does not move comes as a symbolic zero, which is no array.
+    if isinstance(change_in_error, jax.Array):
+        weights = tuple(change for change in changes_in_ys if isinstance(change, jax.Array))
+        weights = weights or (jnp.zeros_like(change_in_error),)
+        of_change = _measure(scaled, change_in_error, weights) / _SENSITIVITY_SLACK
         # No step is short enough where f has no finite derivative. The result then shows that.
-        error = jnp.maximum(error, jnp.where(jnp.isfinite(more), more, 0))
-    return error, jax.custom_derivatives.zero_from_primal(error, symbolic_zeros=True)
+        size = jnp.maximum(size, jnp.where(jnp.isfinite(of_change), of_change, 0))
+    return size, zero_from_primal(size, symbolic_zeros=True)
 
 
 _with_sensitivity.defjvp(_larger_error, symbolic_zeros=True)

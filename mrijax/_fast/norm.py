@@ -54,7 +54,7 @@ def _with_sensitivity(scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]) ->
 
 
 def _larger_error(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
-    """This is no derivative: the value becomes the larger of the state's and the tangent's error."""
+    """This is no derivative: the value becomes the larger of two errors, one the tangent's."""
     scaled, error, ys = primals
     _, change_in_error, changes_in_ys = tangents
     size = _measure(scaled, error, ys)

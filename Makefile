@@ -42,7 +42,7 @@ docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
 examples: $(READY)
-	for name in planets reaction_diffusion neurons fitting dosing; do \
+	for name in planets reaction_diffusion neurons fitting dosing multistart; do \
 		$(BIN)/python -m experiments.examples.$$name || exit; done
 
 wheel: $(READY)

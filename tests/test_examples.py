@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mrijax
-from experiments.examples import dosing, fitting, neurons, planets, reaction_diffusion
+from experiments.examples import dosing, fitting, multistart, neurons, planets, reaction_diffusion
 
 
 def single_rate(f_slow, f_fast, y0, end, args, **options):
@@ -79,3 +79,20 @@ def test_the_dosing_fit_recovers_the_kinetics_and_the_time_of_a_dose():
     fitted = dosing.fit(levels)
     np.testing.assert_allclose(fitted, dosing.TRUTH, rtol=1e-3)
     dosing.draw(levels, fitted).draw_without_rendering()
+
+
+@pytest.mark.exhaustive
+def test_a_multistart_fit_reaches_the_noise_beside_starts_that_fail():
+    data = multistart.observe(multistart.NOISE)
+    starts = multistart.draw_starts(32)
+    starts[0] = np.nan
+    starts[1] = np.log10(multistart.TRUE_RATES) - 1
+    fits = multistart.fit(starts, data, updates=60)
+    assert np.isinf(fits.misfit[0]) and np.isfinite(fits.misfit).sum() >= 24
+    best = np.argmin(fits.misfit)
+    assert fits.misfit[best] < multistart.NOISE
+    # The data say little about the slowest export and the fastest import.
+    identifiable = [0, 2, 3, 5]
+    rates = 10 ** np.asarray(fits.exponents[best])
+    np.testing.assert_allclose(rates[identifiable], multistart.TRUE_RATES[identifiable], rtol=0.25)
+    multistart.draw(data, fits).draw_without_rendering()

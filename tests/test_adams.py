@@ -134,7 +134,7 @@ def test_a_sum_needs_far_fewer_slow_evaluations_than_with_a_table():
 
 
 def test_it_restarts_at_stops_impulses_and_resets():
-    """x is fed between two stops, kicked once, and halved whenever y has gathered one unit of it."""
+    """x is fed between two stops, kicked once, and halved whenever y has risen to 1."""
     square = mrijax.slow(lambda t, x: jnp.stack([x * x, jnp.where((t > 1) & (t < 1.05), 20.0, 0)]))
 
     def f(t, state, _):

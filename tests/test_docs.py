@@ -43,9 +43,10 @@ def check_readme(solutions, **_):
     np.testing.assert_allclose(solutions.ys[..., 2], np.tile(warmth, (1000, 1)), atol=1e-3)
 
 
-def check_splitting(f_slow, f_fast, stats, **_):
-    poor = mrijax.solve(f_slow, f_fast, jnp.array([1.0, 0, 0]), [0, 2], 1.0).stats
-    assert 3 * stats.slow_evals < poor.slow_evals
+def check_splitting(marked, **_):
+    # The oscillator keeps its energy of 1, so the heat follows 1 - exp(-t).
+    np.testing.assert_allclose(marked.y_final[2], -np.expm1(-2), atol=1e-3)
+    assert 20 * marked.stats.slow_evals < marked.stats.fast_evals
 
 
 def check_ensembles(success, **_):

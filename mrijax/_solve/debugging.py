@@ -1,7 +1,7 @@
 """Under `jax.debug_nans`, tell a failed solve from the NaN that pads a sound one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVarTuple
 
 import jax
 import numpy as np
@@ -10,8 +10,10 @@ from mrijax._jax.tracing import is_transformed
 from mrijax._solve import report
 from mrijax._solve.solution import Solution
 
+Given = TypeVarTuple("Given")
 
-def without_false_alarms(solve: Callable[..., Solution], *arguments: Any) -> Solution:
+
+def without_false_alarms(solve: Callable[[*Given], Solution], *arguments: *Given) -> Solution:
     """`solve(*arguments)`. Under a transformation JAX judges the results, padding and all."""
     if not jax.config.values["jax_debug_nans"] or is_transformed():
         return solve(*arguments)

@@ -1,13 +1,13 @@
 """The size of an error, in units of the tolerance."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mrijax._jax.types import PyTree, Vector
 from mrijax._solve.layout import Layout
 from mrijax._structure.selection import Selection
 
@@ -16,7 +16,7 @@ NORMS = ("rms", "l2", "max")
 _LARGEST_FUSED = 63
 
 
-def spread_atol(atol: Any, layout: Layout) -> list[Array]:
+def spread_atol(atol: PyTree, layout: Layout) -> list[Array]:
     """`atol` for each leaf of the state."""
     if isinstance(atol, jax.Array) and atol.ndim == 0:
         return [atol] * len(layout.shapes)
@@ -37,13 +37,15 @@ def spread_atol(atol: Any, layout: Layout) -> list[Array]:
 
 
 def scaled_norm(
-    norm: str | Callable[[Any], Array], rtol: Array, atol: Any, layout: Layout
-) -> Callable[[Array, Array], Array]:
+    norm: str | Callable[[PyTree], Array], rtol: Array, atol: PyTree, layout: Layout
+) -> Callable[[Vector, Vector], Array]:
     """A function of (error, y), both flat: the norm of |error| / (atol + rtol |y|)."""
-    floors, tiny = spread_atol(atol, layout), jnp.finfo(layout.dtype).tiny
+    floors = spread_atol(atol, layout)
+    tiny = jnp.finfo(layout.dtype).tiny
 
     def measure(error: Array, y: Array) -> Array:
-        errors, ys = (layout.structure.flatten_up_to(layout.unflatten(x)) for x in (error, y))
+        errors = layout.structure.flatten_up_to(layout.unflatten(error))
+        ys = layout.structure.flatten_up_to(layout.unflatten(y))
         scaled = [
             jnp.abs(one) / (jnp.maximum(floor, tiny) + rtol * jnp.abs(size))
             for one, size, floor in zip(errors, ys, floors, strict=True)
@@ -61,13 +63,21 @@ def scaled_norm(
 
 
 def partial_norm(
-    norm: str | Callable[[Any], Array], rtol: Array, atol: Any, layout: Layout, entries: Selection
-) -> Callable[[Array, Array], Array]:
+    norm: str | Callable[[PyTree], Array],
+    rtol: Array,
+    atol: PyTree,
+    layout: Layout,
+    entries: Selection,
+) -> Callable[[Vector, Vector], Array]:
     """`scaled_norm` for errors in some entries alone, which the others do not dilute."""
     if callable(norm):
-        whole, zeros = scaled_norm(norm, rtol, atol, layout), jnp.zeros(entries.shape, layout.dtype)
+        whole = scaled_norm(norm, rtol, atol, layout)
+        zeros = jnp.zeros(entries.shape, layout.dtype)
         return lambda error, x: whole(entries.put(error, zeros), entries.put(x, zeros))
-    floors, kinds, parts = spread_atol(atol, layout), [], []
+    # The selected entries of each leaf make a state of their own, with a layout of its own.
+    floors = spread_atol(atol, layout)
+    kinds = []
+    parts = []
     for span, is_complex, floor in zip(layout.spans(), layout.complex, floors, strict=True):
         own = np.flatnonzero(entries.mask.ravel()[span].reshape(1 + is_complex, -1)[0])
         if own.size:
@@ -76,7 +86,7 @@ def partial_norm(
     return scaled_norm(norm, rtol, parts, Layout.of(kinds, layout.dtype))
 
 
-def _users(norm: Callable[[Any], Array], scaled: Any, error: Array) -> Array:
+def _users(norm: Callable[[PyTree], Array], scaled: PyTree, error: Array) -> Array:
     size = jnp.asarray(norm(scaled))
     if size.shape:
         raise ValueError(f"`norm` must return a scalar, but returned shape {size.shape}.")

@@ -11,6 +11,7 @@ from mrijax._loop.status import Status
 from mrijax._solve import report
 from mrijax._solve.dense import DenseOutput
 from mrijax._solve.records import EventHistory, History, Stats
+from mrijax._solve.status_names import named
 from mrijax._solve.terms import Times
 
 
@@ -55,7 +56,7 @@ class Solution:
     @property
     def status(self) -> np.ndarray | Array:
         """How the solve ended: an integer array to compare with `Status`, which prints by name."""
-        return report.named(self.code) if report.is_readable(self.code) else self.code
+        return named(self.code) if report.is_readable(self.code) else self.code
 
     @property
     def success(self) -> Array:

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import mrijax
-from experiments.bench.case import NAMES, Case
-from experiments.splits import cut, total
+from experiments.splits import WORKLOADS, cut, total
 from mrijax.tuning import suggest_split
 
 WAVES = np.linspace(0.5, 1.5, 2000)
@@ -124,9 +123,9 @@ def test_it_refuses_to_be_traced():
         jax.jit(lambda y0: suggest_split({"a": decay, "b": decay}, y0, [0, 1]))(1.0)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", WORKLOADS)
 def test_the_pieces_of_each_workload_sum_to_it(name):
-    f_slow, f_fast, y0, args, _ = Case(name, members=1).build()
+    f_slow, f_fast, y0, args, _ = WORKLOADS[name](members=1)
     y = np.asarray(y0)[0] + np.random.default_rng(0).uniform(0, 0.1, y0.shape[1:])
     pieces = list(cut(name, f_slow, f_fast, y.shape).values())
     with jax.numpy_dtype_promotion("standard"):

@@ -3,21 +3,30 @@
 import json
 import math
 import statistics
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from experiments.bench import peers
 from experiments.bench.case import Case
-from experiments.bench.process import peak_megabytes, timed
+from experiments.bench.equations import Ensemble, Values
+from experiments.bench.process import Timed, timed
 from experiments.bench.reference import load_reference
-from experiments.bench.search import PER_DECADE, TIGHTEST, index_of, search, tolerance_at
-from experiments.bench.solvers import GRADIENT_PEERS, PEERS, Candidate
-from experiments.workloads import error
+from experiments.bench.search import TIGHTEST, index_of, search, tolerance_at
+from experiments.bench.solvers import Candidate, Counts, Solver, Unavailable
 
 # A timing is the median of this many runs, or of as many as start within this many seconds.
-REPEATS, REPEAT_SECONDS = 101, 4.0
+REPEATS = 101
+REPEAT_SECONDS = 0.5
 # A solve over this share of the span compiles everything and does next to no work.
 NO_SPAN = 1e-6
+# Two timings of the same code differ by up to this factor, so the choice of a peer cannot tell
+# such close candidates apart. All of them are timed beside mrijax.
+NOISE = 1.25
+# A peer that takes members in turn, and would need longer than this, is timed on the sample.
+LONGEST_PEER_SECONDS = 1.0
 
 
 class Run(NamedTuple):
@@ -31,113 +40,173 @@ class Run(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """A timed candidate. The compile time and the memory hold only for a new process."""
+    """A candidate's run for each target error, and the CPU seconds that it took to compile."""
 
     candidate: Candidate
-    run: Run
+    runs: dict[float, Run]
     compile_seconds: float
-    megabytes: float
+
+
+class Contender(NamedTuple):
+    """A peer, with the point of the grid at which it reaches a target, and its time there."""
+
+    candidate: Candidate
+    point: int
+    cpu_ms: float
 
 
 class Runner:
-    """Runs a candidate at points of the tolerance grid, and checks every run."""
+    """Runs a solver at points of the tolerance grid, and checks every run.
 
-    def __init__(self, case: Case, candidate: Candidate, checked: bool = True) -> None:
-        self.case, self.candidate, self.workload = case, candidate, case.build()
-        self.solver = candidate.build(case.workload, self.workload)
-        gradient = bool(candidate.adjoint)
-        self.reference = load_reference(case.sample, gradient).values if checked else None
+    `judge` gives the error of the results. A run in which any member fails has the error NaN.
+    """
+
+    def __init__(
+        self, solver: Solver, ensemble: Ensemble, judge: Callable[[np.ndarray], float]
+    ) -> None:
+        self.solver = solver
+        self.ensemble = ensemble
+        self.judge = judge
         self.runs: dict[int, list[Run]] = {}
 
-    def solve(self, index: int, span: float = 1.0) -> tuple[Any, float, float]:
-        """The solver's results over a share of the span, the wall time and the CPU time."""
-        y0, args, ts = self.workload[2:]
-        return timed(self.solver, y0, args, span * np.asarray(ts), np.float64(tolerance_at(index)))
+    @classmethod
+    def of(cls, case: Case, candidate: Candidate) -> "Runner":
+        """The runner that judges a candidate by the case's reference."""
+        reference = load_reference(case.sample).values
+        ensemble = case.build()
+        judged = case.judged(ensemble) if ensemble.weights is None else slice(None)
+        solver = peers.build(candidate, case, ensemble)
+        return cls(solver, ensemble, lambda values: ensemble.error(values[judged], reference))
 
-    def compile(self, index: int) -> float:
-        """Compile the solver, and return the CPU time that it took."""
-        return self.solve(index, NO_SPAN)[2] - self.solve(index, NO_SPAN)[2]
+    def solve(self, point: int, span: float = 1.0) -> Timed[tuple[Values, Counts]]:
+        """The solver's results over a share of the span."""
+        ts = span * np.asarray(self.ensemble.ts)
+        tolerance = np.float64(tolerance_at(point))
+        return timed(self.solver, self.ensemble.y0, self.ensemble.args, ts, tolerance)
 
-    def run(self, index: int) -> Run:
-        """Solve once. The error is that of the sample, or NaN if any member has failed."""
-        if not self.runs.get(index):
-            self.solve(index, NO_SPAN)  # heyoka compiles anew for each tolerance.
-        (values, counts), *seconds = self.solve(index)
-        values = np.asarray(values)
-        achieved = 0.0 if np.isfinite(values).all() else math.nan
-        if self.reference is not None:
-            sample: Any = values[self.case.judged(self.workload)]
-            achieved += error(sample, self.reference)
-        ms, cpu_ms = (1e3 * one / len(values) for one in seconds)
-        means = {name: float(np.mean(np.asarray(one))) for name, one in counts.items()}
-        run = Run(tolerance_at(index), achieved, ms, cpu_ms, means)
-        self.runs.setdefault(index, []).append(run)
+    def compile(self, point: int) -> float:
+        """Compile the solver, and return the CPU time that a first call takes beyond a second."""
+        first = self.solve(point, NO_SPAN)
+        second = self.solve(point, NO_SPAN)
+        return first.cpu_seconds - second.cpu_seconds
+
+    def run(self, point: int) -> Run:
+        """Solve once."""
+        if point not in self.runs:
+            self.solve(point, NO_SPAN)  # heyoka compiles anew for each tolerance.
+        solved = self.solve(point)
+        values, counts = jax.device_get(solved.result)
+        members = len(self.ensemble.args)
+        run = Run(
+            tolerance=tolerance_at(point),
+            error=self.judge(values) if np.isfinite(values).all() else math.nan,
+            ms=1e3 * solved.seconds / members,
+            cpu_ms=1e3 * solved.cpu_seconds / members,
+            counts={name: float(np.mean(count)) for name, count in counts.items()},
+        )
+        self.runs.setdefault(point, []).append(run)
         return run
 
-    def error_at(self, index: int) -> float:
-        """The error, from a run only if there has been none."""
-        return self.runs[index][0].error if index in self.runs else self.run(index).error
+    def first_run(self, point: int) -> Run:
+        return self.runs[point][0] if point in self.runs else self.run(point)
 
-    def loosest(self, start: int) -> int | None:
+    def loosest(self, target: float, start: int) -> int | None:
         """The loosest tolerance that reaches the target, as a point of the grid."""
-        return search(self.error_at, start, self.case.target)
+        return search(lambda point: self.first_run(point).error, start, target)
 
-    def time(self, index: int) -> Run:
+    def time(self, point: int) -> Run:
         """The median times of enough runs."""
-        runs, members = self.runs.setdefault(index, []), len(self.workload.args)
-        while len(runs) < REPEATS and sum(one.ms for one in runs) * members < 1e3 * REPEAT_SECONDS:
-            self.run(index)
-        ms, cpu_ms = (
-            statistics.median(times) for times in zip(*(one[2:4] for one in runs), strict=True)
+        first = self.first_run(point)
+        runs = self.runs[point]
+        budget_ms = 1e3 * REPEAT_SECONDS / len(self.ensemble.args)
+        while len(runs) < REPEATS and sum(run.cpu_ms for run in runs) < budget_ms:
+            self.run(point)
+        return first._replace(
+            ms=statistics.median(run.ms for run in runs),
+            cpu_ms=statistics.median(run.cpu_ms for run in runs),
         )
-        return runs[0]._replace(ms=ms, cpu_ms=cpu_ms)
 
 
-def best_peer(case: Case, gradient: bool = False) -> tuple[Candidate, int]:
-    """The fastest peer on the sample, and its tolerance. The search is kept on disk."""
-    findings = {}
-    index = index_of(case.target / 10)
-    for candidate in (GRADIENT_PEERS if gradient else PEERS)[case.workload]:
-        path = case.cached(f"{'-'.join(filter(None, candidate))}.json".replace(" ", "_"))
+def measure_ours(case: Case, candidate: Candidate) -> Measurement:
+    """Time mrijax at the loosest tolerance that reaches each target, with one compiled program."""
+    runner = Runner.of(case, candidate)
+    compile_seconds = runner.compile(index_of(case.targets[0]))
+    runs = {}
+    for target in case.targets:
+        # The last answer only says where this search starts.
+        hint = case.cached(f"{candidate} {target:.0e} hint.txt")
+        start = int(hint.read_text() or index_of(target)) if hint.exists() else index_of(target)
+        point = runner.loosest(target, start)
+        if point is not None:
+            hint.write_text(str(point))
+        runs[target] = runner.time(point or TIGHTEST)
+    return Measurement(candidate, runs, compile_seconds)
+
+
+class _Outrun(Exception):
+    """A candidate is already too slow, and a tighter tolerance could only slow it further."""
+
+
+def _try_peer(runner: Runner, target: float, start: int, limit_ms: float) -> tuple[int, float]:
+    """The peer's point of the grid and its time there, which is infinite if it is given up."""
+
+    def error_at(point: int) -> float:
+        run = runner.first_run(point)
+        if run.error > target and run.cpu_ms > limit_ms:
+            raise _Outrun
+        return run.error
+
+    try:
+        point = search(error_at, start, target)
+    except _Outrun:
+        point = None
+    return (start, math.inf) if point is None else (point, runner.time(point).cpu_ms)
+
+
+def contenders(case: Case, target: float, candidates: list[Candidate]) -> list[Contender]:
+    """The candidates that may be the fastest, judged on the sample. The search is kept on disk.
+
+    One that cannot be had here is skipped, with a line that says why.
+    """
+    found: list[Contender] = []
+    for candidate in candidates:
+        best = min(found, key=lambda one: one.cpu_ms, default=None)
+        rivals = "" if candidates == peers.PEERS[case.name] else f" of {len(candidates)}"
+        path = case.sample.cached(f"{candidate} {target:.0e}{rivals}.json")
         if not path.exists():
-            runner = Runner(case.sample, candidate)
-            found = runner.loosest(index)
-            path.write_text(json.dumps([found, runner.time(found).cpu_ms if found else math.inf]))
-        found, cpu_ms = json.loads(path.read_text())
-        print(f"  {case.workload}: {candidate} takes {cpu_ms:.3g} ms on the sample", flush=True)
-        findings[candidate], index = (cpu_ms, found), found or index
-    best = min(findings, key=lambda one: findings[one][0])
-    return best, findings[best][1] or TIGHTEST
+            try:
+                runner = Runner.of(case.sample, candidate)
+            except Unavailable as reason:
+                print(f"  {case.name}: {candidate} is skipped, since {reason}", flush=True)
+                continue
+            start = best.point if best else index_of(target / 10)
+            limit_ms = NOISE * best.cpu_ms if best else math.inf
+            path.write_text(json.dumps(_try_peer(runner, target, start, limit_ms)))
+        point, cpu_ms = json.loads(path.read_text())
+        if math.isfinite(cpu_ms):
+            found.append(Contender(candidate, point, cpu_ms))
+    least_ms = min((one.cpu_ms for one in found), default=math.inf)
+    return [one for one in found if one.cpu_ms <= NOISE * least_ms]
 
 
-def measure(case: Case, candidate: Candidate, index: int | None = None) -> Measurement:
-    """Time a candidate at a tolerance that should reach the target, or else at its loosest."""
-    runner, hint = Runner(case, candidate), case.cached(f"last-{candidate.adjoint or 'solve'}.txt")
-    start = index or (int(hint.read_text()) if hint.exists() else index_of(case.target))
-    compile_seconds = runner.compile(start)
-    if index is None or not runner.error_at(index) <= case.target:
-        found = runner.loosest(start) or TIGHTEST
-        if index is None:  # It only says where the next search starts.
-            hint.write_text(str(found))
-        index = found
-    return Measurement(candidate, runner.time(index), compile_seconds, peak_megabytes())
-
-
-def measure_at(case: Case, candidate: Candidate, index: int) -> Measurement:
-    """Time a candidate at one tolerance, and check only that its results are finite."""
-    runner = Runner(case, candidate, checked=False)
-    compile_seconds = runner.compile(index)
-    return Measurement(candidate, runner.time(index), compile_seconds, peak_megabytes())
-
-
-def compile_time(case: Case, candidate: Candidate) -> float:
-    """The CPU time that a first call takes beyond a second."""
-    return Runner(case, candidate, checked=False).compile(index_of(case.target))
-
-
-def curve(case: Case, candidate: Candidate, index: int | None = None) -> list[Run]:
-    """Runs at whole decades around the loosest tolerance that reaches the target."""
-    runner = Runner(case, candidate)
-    index = index or runner.loosest(index_of(case.target)) or TIGHTEST
-    points = [index + decades * PER_DECADE for decades in (-2, -1, 0, 1)]
-    return [runner.time(point) for point in points if 0 < point <= TIGHTEST]
+def measure_peers(case: Case, candidates: list[Candidate]) -> list[Measurement]:
+    """Time each contender for each target. Its stored tolerance must reach that target again."""
+    members = len(case.build().args)
+    runners: dict[tuple[Case, Candidate], Runner] = {}
+    measurements = []
+    for target in case.targets:
+        for candidate, point, cpu_ms in contenders(case, target, candidates):
+            too_long = members * cpu_ms > 1e3 * LONGEST_PEER_SECONDS
+            timed_case = (
+                case.sample if too_long and peers.takes_members_in_turn(candidate) else case
+            )
+            if (timed_case, candidate) not in runners:
+                runners[timed_case, candidate] = Runner.of(timed_case, candidate)
+            runner = runners[timed_case, candidate]
+            compile_seconds = runner.compile(point)
+            if not runner.first_run(point).error <= target:
+                point = runner.loosest(target, point) or TIGHTEST
+            measurements.append(
+                Measurement(candidate, {target: runner.time(point)}, compile_seconds)
+            )
+    return measurements

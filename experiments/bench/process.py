@@ -1,18 +1,27 @@
 """Run a measurement in a new process, on chosen cores, and say what it ran on. Linux only."""
 
+import importlib
 import multiprocessing
 import os
 import platform
 import re
+import signal
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 
 T = TypeVar("T")
+
+
+class Timed(NamedTuple, Generic[T]):
+    result: T
+    seconds: float
+    cpu_seconds: float
 
 
 def available_cores() -> int:
@@ -33,38 +42,48 @@ def start_pinned(*cores: int) -> ProcessPoolExecutor:
         os.sched_setaffinity(0, allowed)
 
 
-def run_pinned(function: Callable[..., T], *arguments: Any) -> T:
+def run_pinned(function: Callable[..., T], *arguments: object) -> T:
     """Call `function` in a new process that sees only one core."""
     with start_pinned(0) as process:
         return process.submit(function, *arguments).result()
 
 
-def on_cpu(function: Callable[..., T], *arguments: Any) -> T:
-    """In a new process, call `function` with any accelerator hidden."""
-    jax.config.update("jax_platforms", "cpu")
-    return function(*arguments)
+def prepare_process(limit: int = 0, package: str = "", on_cpu: bool = True) -> None:
+    """Set up a new process to measure.
+
+    Args:
+        limit: If not 0, the seconds after which the process ends. A running solve cannot be
+            interrupted in any gentler way.
+        package: A folder that holds the version of mrijax to import, in place of the usual one.
+        on_cpu: Whether to hide any accelerator.
+    """
+    signal.alarm(limit)
+    if on_cpu:
+        jax.config.update("jax_platforms", "cpu")
+    if package:
+        sys.path.insert(0, package)
+        found = Path(str(importlib.import_module("mrijax").__file__))
+        sys.path.remove(package)
+        if not found.is_relative_to(package):
+            raise ImportError(f"There is no mrijax in {package}.")
 
 
-def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float, float]:
-    """The finished result of a call, its wall time and its CPU time."""
-    wall, cpu = time.perf_counter(), time.process_time()
+def timed(function: Callable[..., T], *arguments: object) -> Timed[T]:
+    """Call a function, and wait for its result."""
+    wall = time.perf_counter()
+    cpu = time.process_time()
     result = jax.block_until_ready(function(*arguments))
-    return result, time.perf_counter() - wall, time.process_time() - cpu
+    return Timed(result, time.perf_counter() - wall, time.process_time() - cpu)
 
 
 def peak_megabytes() -> float:
-    """The most memory held so far: on the accelerator if there is one, else by the process."""
-    if jax.default_backend() != "cpu":
-        return sum(device.memory_stats()["peak_bytes_in_use"] for device in jax.devices()) / 1e6
-    # `getrusage` would include the peak of the parent.
-    return int(_system_entry("/proc/self/status", "VmHWM").split()[0]) * 1024 / 1e6
+    """The most memory that this process has held. `getrusage` would include its parent's peak."""
+    kibibytes = _system_entry("/proc/self/status", "VmHWM").split()[0]
+    return int(kibibytes) * 1024 / 1e6
 
 
-def device_name() -> str:
-    """What JAX runs on. This starts its backend."""
-    if jax.default_backend() == "cpu":
-        return f"CPU ({_system_entry('/proc/cpuinfo', 'model name') or platform.machine()})"
-    return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+def processor_name() -> str:
+    return _system_entry("/proc/cpuinfo", "model name") or platform.machine()
 
 
 def _system_entry(path: str, name: str) -> str:

@@ -1,25 +1,24 @@
-"""How time and memory grow with cores, members, time span, unknowns and stages."""
-
-import statistics
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+"""How time and memory grow with cells, saves, members, time span, unknowns and stages."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mrijax
+from experiments import models, workloads
 from experiments.bench import diffusion
-from experiments.bench.case import Case, loss, subset
-from experiments.bench.measure import NO_SPAN, Runner
-from experiments.bench.process import available_cores, on_cpu, peak_megabytes, start_pinned, timed
-from experiments.bench.reference import integrate, kpr_closed_form
+from experiments.bench.case import Case
+from experiments.bench.equations import Values, loss
+from experiments.bench.measure import NO_SPAN, Run, Runner
+from experiments.bench.process import peak_megabytes, timed
+from experiments.bench.reference import integrate
+from experiments.bench.report import Row, Rows, short
 from experiments.bench.search import index_of
-from experiments.bench.solvers import MEMBER_AXES, OURS, mrijax_member
-from experiments.bench.speed import Rows, alone
-from experiments.workloads import error
+from experiments.bench.session import Session
+from experiments.bench.solvers import MEMBER_AXES, batched, our_member
 
-ROUNDS = 15
+# The pair 256 and 257 would show a solver that is chosen by size.
+CELLS = (10, 30, 100, 256, 257, 1000, 3000, 10_000)
 # The tables with the fewest and the most stages in each family.
 TABLES = [
     ("MRI-GARK-Forward-Euler", "MRI-GARK-ERK45a"),
@@ -29,164 +28,170 @@ TABLES = [
     ("MERK21", "MERK54"),
 ]
 
-_solve: Any  # Each process keeps its own between tasks. It gives the seconds and the error.
+
+def _buffer_bytes(compiled: jax.stages.Compiled) -> int:
+    """The working memory and the results of a program, by XLA's own account."""
+    analysis = compiled.memory_analysis()
+    assert analysis is not None
+    return analysis.temp_size_in_bytes + analysis.output_size_in_bytes
 
 
-def cores(cases: list[Case]) -> Rows:
-    """Two cores against one, timed in turn. Two separate processes show what the machine has."""
-    for case in cases:
-        yield {"Workload": case.workload} | _on_cores(_prepare_ensemble, case)
-
-
-def sweep(cases: list[Case]) -> Rows:
-    """KPR over 32 starts, 4 tolerances and 8 gains of a controller, on one core and on two."""
-    yield _on_cores(_prepare_sweep, Case("kpr", cases[0].seed, 32))
-
-
-def _on_cores(prepare: Any, case: Case) -> dict[str, Any]:
-    if available_cores() < 2:
-        return {"Not measured": "this process may use only one core"}
-
-    def at_once(*processes: ProcessPoolExecutor) -> float:
-        runs = [process.submit(_solve_again) for process in processes]
-        return statistics.mean(run.result()[0] for run in runs)
-
-    with start_pinned(0) as first, start_pinned(1) as second, start_pinned(0, 1) as both:
-        compiling = [one.submit(on_cpu, prepare, case) for one in (first, second)]
-        compile_seconds = min(one.result() for one in compiling)
-        both.submit(on_cpu, prepare, case).result()
-        rounds = [(at_once(first), at_once(first, second), at_once(both)) for _ in range(ROUNDS)]
-        achieved = both.submit(_solve_again).result()[1]
-    one, side_by_side, two = np.transpose(rounds)
-    return {
-        "One core, s": float(np.median(one)),
-        "Speed-up of ensemble": float(np.median(one / two)),
-        "Of two processes": float(np.median(2 * one / side_by_side)),
-        "Error on two cores": achieved,
-        "Compile, s": compile_seconds,
-    }
-
-
-def _solve_again() -> tuple[float, float]:
-    return _solve()
-
-
-def _prepare_ensemble(case: Case) -> float:
-    global _solve
-    runner, index = Runner(case, OURS), index_of(case.target)
-
-    def _solve() -> tuple[float, float]:
-        run = runner.run(index)
-        return run.ms * len(runner.workload.args) / 1e3, run.error
-
-    return runner.compile(index)
-
-
-def _prepare_sweep(case: Case) -> float:
-    global _solve
-    f_slow, f_fast, _, beta, span = case.build()
-    # Every start lies on a known solution, each at its own time and frequency.
-    times = np.linspace(0, 2 * np.pi, len(beta))[:, None] + np.asarray(span)
-    exact: Any = np.concatenate(
-        [kpr_closed_form(ts, [b]) for ts, b in zip(times, np.asarray(beta), strict=True)]
-    )
-    grid: Any = np.meshgrid(
-        np.arange(len(beta)), [1e-3, 1e-4, 1e-5, 1e-6], np.linspace(0.2, 0.6, 8), indexing="ij"
-    )
-    start, tolerances, gains = (axis.ravel() for axis in grid)
-    inputs = exact[start, 0], times[start], np.asarray(beta)[start], tolerances, gains
-
-    @mrijax.ensemble
-    def solver(y0: jax.Array, ts: jax.Array, beta: jax.Array, tol: Any, k1: Any) -> jax.Array:
-        options: dict[str, Any] = {"atol": tol, "controller": mrijax.ConstantConstant(k1=k1)}
-        return mrijax.solve(f_slow, f_fast, y0, ts, beta, rtol=tol, **options).ys
-
-    def _solve() -> tuple[float, float]:
-        ys, seconds, _ = timed(solver, *inputs)
-        return seconds, error(ys, exact[start])
-
-    return timed(solver, *inputs)[2] - timed(solver, *inputs)[2]
-
-
-def memory(cases: list[Case]) -> Rows:
-    """Peak memory and CPU time at one size and at ten times that: in members, and in span."""
-    if any(case.workload == "brusselator" for case in cases):
-        yield from (alone(_in_chunks, members) for members in (100_000, 1_000_000))
-    for case in (one for one in cases if one.workload in ("brusselator", "network")):
-        yield from alone(_long_gradient, case)
-
-
-def unknowns(cases: list[Case]) -> Rows:
-    """Peak memory and CPU time of implicit diffusion, under ESDIRK34a and preconditioned GMRES."""
-    yield from (alone(_diffuse, points) for points in (10_000, 100_000))
-
-
-def _in_chunks(members: int) -> dict[str, Any]:
-    workload = Case("brusselator", members=members).build()
-    solver = mrijax.ensemble(mrijax_member(workload), MEMBER_AXES, chunk_size=4096)
-    y0, args, ts = workload[2:]
-    timed(solver, y0, args, ts * NO_SPAN, 1e-4)
-    (ys, _), _, seconds = timed(solver, y0, args, ts, 1e-4)
-    row = {"Case": f"{members:,} Brusselators in chunks of 4096", "MB": round(peak_megabytes())}
-    _require_finite(ys, row["Case"])
-    sample = np.linspace(0, members - 1, 64, dtype=int)
-    expected: Any = integrate(subset(workload, sample), 1e-11)
-    return row | {"CPU, s": seconds, "Error": error(ys[sample], expected)}
-
-
-def _long_gradient(case: Case) -> list[dict[str, Any]]:
-    f_slow, f_fast, y0, args, ts = case.build()
-    solver = mrijax.ensemble(
-        lambda y0, args, ts: mrijax.solve(f_slow, f_fast, y0, ts, args).ys, in_axes=(0, 0, None)
-    )
-    gradient = jax.jit(jax.grad(lambda *inputs: loss(solver(*inputs)), argnums=(0, 1)))
-    timed(gradient, y0, args, ts * NO_SPAN)
-    rows = []
-    for span in 1, 10:
-        parts, _, seconds = timed(gradient, y0, args, ts * span)
-        name = f"Gradient of {len(args)} members of {case.workload}, at {span} times the span"
-        _require_finite(np.append(*parts), name)
-        rows.append({"Case": name, "MB": round(peak_megabytes()), "CPU, s": seconds})
-    return rows
-
-
-def _diffuse(points: int) -> dict[str, Any]:
-    jax.config.update("jax_enable_x64", True)
-    y0, ts = diffusion.initial_state(points), jnp.linspace(0, 1, 3)
-    newton = mrijax.Newton(linear_solver="gmres", preconditioner=diffusion.preconditioner)
-    options: dict[str, Any] = {"rtol": 1e-5, "atol": 1e-5, "method": "ESDIRK34a", "newton": newton}
-
-    def solve(ts: jax.Array) -> Any:
-        return mrijax.solve(diffusion.diffusion, diffusion.reaction, y0, ts, **options)
-
-    timed(solve, ts * NO_SPAN)
-    solution, _, seconds = timed(solve, ts)
-    row = {"Case": f"Implicit diffusion, {points:,} unknowns", "MB": round(peak_megabytes())}
-    solution.raise_for_status()
-    expected: Any = diffusion.reference(ts)
-    achieved = error(solution.ys[None, :, :: points // diffusion.REFERENCE_POINTS], expected)
-    steps = int(solution.stats.steps + solution.stats.rejected_steps)
-    return row | {"CPU, s": seconds, "Error": achieved, "Slow steps": steps}
-
-
-def _require_finite(values: Any, subject: object) -> None:
+def _require_finite(values: Values, subject: str) -> None:
     if not np.isfinite(np.asarray(values)).all():
         raise RuntimeError(f"{subject}: a member failed, so the figures would mean nothing.")
 
 
-def stages(cases: list[Case]) -> Rows:
+def cells(session: Session) -> Rows:
+    """Stiff diffusion with a reaction on a ring, as one function, at rtol 1e-6."""
+    for count in CELLS:
+        row: Row = {"Cells": count}
+        if found := session.alone(_on_a_ring, count):
+            run, others = found
+            row |= {"µs per cell": 1e3 * session.ms(run) / count} | others
+        yield row
+
+
+def _on_a_ring(count: int) -> tuple[Run, Row]:
+    jax.config.update("jax_enable_x64", True)
+    ensemble, exact = diffusion.travelling_wave(count)
+    solver = jax.jit(batched(our_member(ensemble, form=""), schedule="", members=1))
+    inputs = ensemble.y0, ensemble.args, ensemble.ts, np.float64(1e-6)
+    compiling = timed(lambda: solver.lower(*inputs).compile())
+    runner = Runner(compiling.result, ensemble, lambda ys: ensemble.error(ys, exact))
+    run = runner.time(index_of(1e-6))
+    return run, {
+        "Bytes per cell": _buffer_bytes(compiling.result) // count,
+        "Error": short(run.error),
+        "First call, s": compiling.cpu_seconds,
+    }
+
+
+def saves(session: Session) -> Rows:
+    """The memory of `brusselator_plane` at 10,000 saves: of whole states, and of one number."""
+    for saved in ("The whole state", "One number"):
+        yield {"Saved": saved} | (session.alone(_save_often, saved == "One number") or {})
+
+
+def _save_often(one_number: bool) -> Row:
+    jax.config.update("jax_enable_x64", True)
+    model = models.brusselator_plane()
+    ts = np.linspace(model.ts[0], model.ts[-1], 10_000)
+    save = (lambda t, y, args: y[0].mean()) if one_number else None
+
+    def solve(y0: jax.Array, args: jax.Array) -> jax.Array:
+        return mrijax.integrate(model.f, y0, ts, args, rtol=1e-4, save=save).ys
+
+    compiled = jax.jit(solve).lower(model.y0[0], model.args[0]).compile()
+    ys = jax.block_until_ready(compiled(model.y0[0], model.args[0]))
+    peak = peak_megabytes()
+    _require_finite(ys, "brusselator_plane")
+    return {"The solve's buffers, MB": _buffer_bytes(compiled) / 1e6, "The whole process, MB": peak}
+
+
+def memory(session: Session) -> Rows:
+    """Peak memory and CPU time at one size and at ten times that: in members, and in span."""
+    if session.cases(["brusselator"]):
+        for members in (100_000, 1_000_000):
+            yield session.alone(_in_chunks, members) or {}
+    for case in session.cases(["brusselator", "network"]):
+        yield from session.alone(_long_gradient, case) or []
+
+
+def _in_chunks(members: int) -> Row:
+    name = f"{members:,} Brusselators in chunks of 4096"
+    ensemble = Case("brusselator", members=members).build()
+    solver = mrijax.ensemble(our_member(ensemble, "split"), MEMBER_AXES, chunk_size=4096)
+    timed(solver, ensemble.y0, ensemble.args, ensemble.ts * NO_SPAN, 1e-4)
+    solved = timed(solver, ensemble.y0, ensemble.args, ensemble.ts, 1e-4)
+    peak = peak_megabytes()
+    ys, _ = solved.result
+    _require_finite(ys, name)
+    sample = np.linspace(0, members - 1, 64, dtype=int)
+    error = ensemble.error(ys[sample], integrate(ensemble.subset(sample), 1e-11))
+    return {"Case": name, "MB": peak, "CPU, s": solved.cpu_seconds, "Error": short(error)}
+
+
+def _long_gradient(case: Case) -> list[Row]:
+    ensemble = case.build()
+    solver = mrijax.ensemble(our_member(ensemble, "split"), MEMBER_AXES)
+
+    def objective(y0: jax.Array, args: jax.Array, ts: jax.Array) -> jax.Array:
+        ys, _ = solver(y0, args, ts, 1e-6)
+        return loss(ys)
+
+    gradient = jax.jit(jax.grad(objective, argnums=(0, 1)))
+    timed(gradient, ensemble.y0, ensemble.args, ensemble.ts * NO_SPAN)
+    rows: list[Row] = []
+    for span in (1, 10):
+        name = f"Gradient of {len(ensemble.args)} members of {case.name}, at {span} times the span"
+        solved = timed(gradient, ensemble.y0, ensemble.args, ensemble.ts * span)
+        _require_finite(np.append(*solved.result), name)
+        rows.append({"Case": name, "MB": peak_megabytes(), "CPU, s": solved.cpu_seconds})
+    return rows
+
+
+def unknowns(session: Session) -> Rows:
+    """Peak memory and CPU time of implicit diffusion, under ESDIRK34a and preconditioned GMRES."""
+    for points in (10_000, 100_000):
+        yield {"Unknowns": points} | (session.alone(_diffuse, points) or {})
+
+
+def _diffuse(points: int) -> Row:
+    jax.config.update("jax_enable_x64", True)
+    y0 = diffusion.initial_state(points)
+    ts = jnp.linspace(0, 1, 3)
+    newton = mrijax.Newton(linear_solver="gmres", preconditioner=diffusion.preconditioner)
+
+    def solve(ts: jax.Array) -> mrijax.Solution:
+        return mrijax.solve(
+            diffusion.diffusion,
+            diffusion.reaction,
+            y0,
+            ts,
+            rtol=1e-5,
+            atol=1e-5,
+            method="ESDIRK34a",
+            newton=newton,
+        )
+
+    timed(solve, ts * NO_SPAN)
+    solved = timed(solve, ts)
+    peak = peak_megabytes()
+    solution = solved.result
+    solution.raise_for_status()
+    coarse = solution.ys[None, :, :: points // diffusion.REFERENCE_POINTS]
+    return {
+        "MB": peak,
+        "CPU, s": solved.cpu_seconds,
+        "Error": short(workloads.error(coarse, jnp.asarray(diffusion.reference(ts)))),
+        "Slow steps": int(solution.stats.steps + solution.stats.rejected_steps),
+    }
+
+
+def stages(session: Session) -> Rows:
     """The CPU time to compile the tables with the fewest and the most stages of each family."""
     for pair in TABLES:
-        fewest, most = (alone(_compile_table, name) for name in pair)
+        fewest, most = (session.alone(_compile_table, name) or np.nan for name in pair)
         yield {"Tables": " and ".join(pair), "Fewest, s": fewest, "Most over fewest": most / fewest}
 
 
 def _compile_table(method: str) -> float:
-    f_slow, f_fast, y0, args, ts = Case("kpr", members=1).build()
-    # Several tables have no embedding. One fast pair serves all, so that only the table differs.
-    options: dict[str, Any] = {"method": method, "fast_method": "Bogacki-Shampine"}
-    options["controller"] = mrijax.FixedStep(0.01, 10)
-    first, second = (
-        timed(lambda: mrijax.solve(f_slow, f_fast, y0[0], ts, args[0], **options))[2] for _ in "12"
-    )
-    return first - second
+    jax.config.update("jax_enable_x64", True)
+    kpr = workloads.kpr(members=1)
+
+    def solve() -> mrijax.Solution:
+        # Several tables have no embedding. One fast pair serves all, so only the table differs.
+        return mrijax.solve(
+            kpr.f_slow,
+            kpr.f_fast,
+            kpr.y0[0],
+            kpr.ts,
+            kpr.args[0],
+            method=method,
+            fast_method="Bogacki-Shampine",
+            controller=mrijax.FixedStep(0.01, 10),
+        )
+
+    first = timed(solve)
+    second = timed(solve)
+    return first.cpu_seconds - second.cpu_seconds

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 
 PER_DECADE = 8
-LOOSEST, TIGHTEST = 1 * PER_DECADE, 13 * PER_DECADE
+LOOSEST = 1 * PER_DECADE
+TIGHTEST = 13 * PER_DECADE
 LONGEST_JUMP = 2 * PER_DECADE
 
 
@@ -20,7 +21,8 @@ def index_of(tolerance: float) -> int:
 
 def search(error_at: Callable[[int], float], start: int, target: float) -> int | None:
     """An index that reaches `target` while its looser neighbour does not, if there is one."""
-    missed, reached = LOOSEST - 1, TIGHTEST + 1
+    missed = LOOSEST - 1
+    reached = TIGHTEST + 1
     errors: dict[int, float] = {}
     index = start
     while reached - missed > 1:

@@ -1,156 +1,147 @@
-"""The studies that compare solvers at equal achieved error. Each takes cases and gives a table."""
+"""The studies that compare solvers at equal achieved error. Each gives the rows of one table."""
 
-import math
-from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
-
-from experiments.bench.case import NAMES, RESULTS, Case
-from experiments.bench.measure import (
-    Measurement,
-    Runner,
-    best_peer,
-    compile_time,
-    curve,
-    measure,
-    measure_at,
-)
-from experiments.bench.process import on_cpu, run_pinned
-from experiments.bench.reference import load_reference
-from experiments.bench.report import draw
-from experiments.bench.search import index_of
-from experiments.bench.solvers import (
-    GRADIENT_PEERS,
-    OUR_GRADIENT,
-    OURS,
-    PEERS,
-    USUAL_GRADIENT,
-    Candidate,
-)
-from experiments.workloads import error
-
-Rows = Iterator[dict[str, Any]]
-# The gradient of `planets` has no reference, so it is taken at the forward solve's tolerance.
-GRADIENT_REFERENCES, GRADIENT_WORKLOADS = ("hybrid", "kpr"), ("hybrid", "planets", "kpr")
+from experiments.bench import case as catalogue
+from experiments.bench.case import Case
+from experiments.bench.gradients import CASES as GRADIENT_CASES
+from experiments.bench.measure import contenders
+from experiments.bench.peers import COMPILED, PEERS
+from experiments.bench.reference import load_reference, load_sensitivity
+from experiments.bench.report import Row, Rows, short
+from experiments.bench.session import Session, Timing
+from experiments.bench.solvers import MARKED, SPLIT, WHOLE, Candidate
 
 
-def alone(function: Any, *arguments: Any) -> Any:
-    """Call a function in a new process, on one core of the CPU."""
-    return run_pinned(on_cpu, function, *arguments)
+def _peer_lists(name: str) -> list[list[Candidate]]:
+    """Where a model has a further peer, the faster of CVODE and LSODA still gets its row."""
+    if name not in PEERS:
+        return []
+    has_further = name in catalogue.MODELS and not set(PEERS[name]) <= set(COMPILED)
+    return [PEERS[name], COMPILED] if has_further else [PEERS[name]]
 
 
-def time_ratio(case: Case, theirs: Measurement, ours: Measurement, clock: str = "ms") -> float:
-    """Their time over ours, or NaN unless both have reached the target."""
-    reached = theirs.run.error <= case.target and ours.run.error <= case.target
-    return getattr(theirs.run, clock) / getattr(ours.run, clock) if reached else math.nan
+def _prepare(case: Case) -> Row:
+    row: Row = {"Case": f"`{case.name}`"}
+    row["Reference good to"] = short(load_reference(case.sample).uncertainty)
+    if case.name in GRADIENT_CASES:
+        load_sensitivity(case)
+    row["Contenders"] = "; ".join(
+        f"{contender.candidate} ({contender.cpu_ms:.3g} ms at {short(target)})"
+        for candidates in _peer_lists(case.name)
+        for target in case.targets
+        for contender in contenders(case, target, candidates)
+    )
+    return row
 
 
-def prepare(cases: list[Case]) -> Rows:
+def prepare(session: Session) -> Rows:
     """References, and each peer's tolerance. They are kept on disk, and need no quiet machine."""
-    for case in cases:
-        for gradient in (False, True)[: 1 + (case.workload in GRADIENT_REFERENCES)]:
-            row = {"Workload": case.workload, "Of": "gradient" if gradient else "solution"}
-            row["Reference good to"] = alone(load_reference, case.sample, gradient).uncertainty
-            if case.workload in (GRADIENT_PEERS if gradient else PEERS):
-                row["Fastest peer"] = str(alone(best_peer, case, gradient)[0])
-            yield row
+    for case in session.cases(catalogue.DEFINITIONS):
+        yield session.alone(_prepare, case) or {"Case": f"`{case.name}`"}
 
 
-def ours(cases: list[Case]) -> Rows:
-    """mrijax alone, with no option but its loosest tolerance that reaches the error."""
-    for case in cases:
-        _, run, compile_seconds, _ = alone(measure, case, OURS)
-        row = {"Workload": case.workload, "Tolerance": run.tolerance, "Error": run.error}
-        yield row | run.counts | {"CPU ms per member": run.cpu_ms, "Compile, s": compile_seconds}
+def _against(theirs: Timing, ours: Timing) -> Row:
+    return {
+        "Peer": theirs.solver,
+        "Peer, ms": theirs.ms,
+        "mrijax, ms": ours.ms,
+        "Ratio": theirs.ms / ours.ms,
+        "First call, s": ours.compile_seconds,
+    }
 
 
-def speed(cases: list[Case]) -> Rows:
-    """The fastest peer's time per member over that of mrijax with no options, on one core."""
-    for case in cases:
-        theirs = alone(measure, case, *alone(best_peer, case))
-        mine = alone(measure, case, OURS)
+def models(session: Session) -> Rows:
+    """Published models as one function, against compiled solvers."""
+    for case in session.cases(catalogue.MODELS):
+        for candidates in _peer_lists(case.name):
+            for target in case.targets:
+                theirs = session.peer(case, target, candidates)
+                ours = session.ours(case, WHOLE, target)
+                yield {"Model": f"`{case.name}`", "Error": short(target)} | _against(theirs, ours)
+
+
+def costly(session: Session) -> Rows:
+    """One function with a costly part, marked and unmarked, against Diffrax."""
+    for case in session.cases(catalogue.COSTLY):
+        for candidate in _forms(case.name):
+            row: Row = {"Model": f"`{case.name}`", "Marked": "yes" if candidate.form else "no"}
+            yield row | _against(session.peer(case), session.ours(case, candidate))
+
+
+def training(session: Session) -> Rows:
+    """The gradient of a batch's loss by the weights of a network, against Diffrax."""
+    for case in session.cases(catalogue.TRAINING):
+        candidate = _forms(case.name)[0]
+        row: Row = {"Gradient of": f"`{case.name.removesuffix('_training')}`"}
+        yield row | _against(session.peer(case), session.ours(case, candidate))
+
+
+def workloads(session: Session) -> Rows:
+    """Eight ensembles that are split by hand, each against its fastest peer."""
+    for case in session.cases(catalogue.WORKLOADS):
+        row: Row = {"Workload": f"`{case.name}`"}
+        yield row | _against(session.peer(case), session.ours(case, SPLIT))
+
+
+def marks(session: Session) -> Rows:
+    """One function with its slow term marked, against the same equation split by hand."""
+    for case in session.cases(["planets", "network", "chip"]):
+        marked = session.ours(case, MARKED)
+        split = session.ours(case, SPLIT)
         yield {
-            "Workload": case.workload,
-            "Peer": str(theirs.candidate),
-            "Ratio": time_ratio(case, theirs, mine),
-            "By CPU time": time_ratio(case, theirs, mine, "cpu_ms"),
-            "Peer, ms": theirs.run.ms,
-            "mrijax, ms": mine.run.ms,
-            "Peer's error": theirs.run.error,
-            "Our error": mine.run.error,
-            "Our rtol": mine.run.tolerance,
-            "Peer's compile, s": theirs.compile_seconds,
-            "Our compile, s": mine.compile_seconds,
-            "Peer, MB": round(theirs.megabytes),
-            "mrijax, MB": round(mine.megabytes),
+            "Workload": f"`{case.name}`",
+            "Marked, ms": marked.ms,
+            "Marked over split": marked.ms / split.ms,
         }
 
 
-def first(cases: list[Case]) -> Rows:
-    """The CPU time that a first call of mrijax spends on tracing and compiling."""
-    for case in cases:
-        yield {"Workload": case.workload, "Compile, s": alone(compile_time, case, OURS)}
-
-
-def gradients(cases: list[Case]) -> Rows:
-    """The gradient with no options, beside the forward solve at its tolerance, and Diffrax."""
-    for case in (one for one in cases if one.workload in GRADIENT_WORKLOADS):
-        row: dict[str, Any] = {"Workload": case.workload}
-        if case.workload in GRADIENT_REFERENCES:
-            mine = alone(measure, case, OUR_GRADIENT)
-            forward = alone(measure_at, case, OURS, index_of(mine.run.tolerance))
-            row["Error"] = mine.run.error
-        else:
-            forward = alone(measure, case, OURS)
-            mine = alone(measure_at, case, OUR_GRADIENT, index_of(forward.run.tolerance))
-        finite = math.isfinite(mine.run.error + forward.run.error)
-        usual = alone(compile_time, case, USUAL_GRADIENT)
-        row |= {
-            "ms": mine.run.ms,
-            "Over forward": mine.run.ms / forward.run.ms if finite else math.nan,
-            "Compile, s": mine.compile_seconds,
-            "Diffrax's compile, s": usual,
-            "Compile ratio": mine.compile_seconds / usual,
+def splits(session: Session) -> Rows:
+    """A poor split, against the same equation as one function."""
+    for case in session.cases(catalogue.POOR_SPLITS):
+        split = session.ours(case, SPLIT)
+        whole = session.ours(case, WHOLE)
+        yield {
+            "Model": f"`{case.name.removesuffix('_split')}`",
+            "Poorly split, ms": split.ms,
+            "One function, ms": whole.ms,
+            "Split over one function": split.ms / whole.ms,
         }
-        if case.workload in GRADIENT_PEERS:
-            theirs = alone(measure, case, *alone(best_peer, case, True))
-            row |= {"Peer": str(theirs.candidate), "Peer over ours": time_ratio(case, theirs, mine)}
-        yield row
 
 
-def chart(cases: list[Case]) -> Rows:
-    """CPU time against error. With all eight workloads, it redraws the manual's picture."""
-    curves = {}
-    for case in cases:
-        peer, index = alone(best_peer, case)
-        lines = {"mrijax": alone(curve, case, OURS), str(peer): alone(curve, case, peer, index)}
-        curves[case.workload] = lines
-        for label, runs in lines.items():
-            points = ", ".join(f"{run.cpu_ms:.3g} ms at {run.error:.1e}" for run in runs)
-            yield {"Workload": case.workload, "Solver": label, "Points": points}
-    folder = RESULTS.parent / "docs/images" if len(curves) == len(NAMES) else RESULTS
-    draw(curves, folder / "work_precision.png")
+def baseline(session: Session) -> Rows:
+    """The split workloads, against the version of mrijax that `--baseline` names."""
+    for case in session.cases(catalogue.WORKLOADS):
+        then = session.ours(case, SPLIT._replace(package=session.baseline))
+        now = session.ours(case, SPLIT)
+        yield {
+            "Workload": f"`{case.name}`",
+            "Baseline, ms": then.ms,
+            "Now, ms": now.ms,
+            "Now over baseline": now.ms / then.ms,
+            "Baseline's first call, s": then.compile_seconds,
+            "First call, s": now.compile_seconds,
+        }
 
 
-def accelerator(cases: list[Case]) -> Rows:
-    """The kernel, lockstep and Diffrax on JAX's default device, each checked against the CPU."""
-    for case in (one for one in cases if one.workload in ("brusselator", "kpr", "hybrid")):
-        alone(load_reference, case.sample)
-        schedules = ("lockstep",) if case.workload == "hybrid" else ("kernel", "lockstep")
-        peers = [one for one in PEERS[case.workload] if one.schedule == "vmap"]
-        for candidate in [Candidate("mrijax", schedule=one) for one in schedules] + peers:
-            run = run_pinned(measure, case, candidate).run
-            index = index_of(run.tolerance)
-            plain = (
-                candidate._replace(schedule="sequential") if candidate not in peers else candidate
-            )
-            gap = error(
-                run_pinned(_saves, case, candidate, index), alone(_saves, case, plain, index)
-            )
-            row = {"Workload": case.workload, "Solver": str(candidate), "ms per member": run.ms}
-            yield row | {"Error": run.error, "Distance from the CPU's result": gap}
+def _forms(name: str) -> list[Candidate]:
+    """The forms of one function with a costly part. A plain neural ODE has nothing to mark."""
+    return [WHOLE] if name.startswith("neural_ode") else [MARKED, WHOLE]
 
 
-def _saves(case: Case, candidate: Candidate, index: int) -> Any:
-    return np.asarray(Runner(case.sample, candidate, checked=False).solve(index)[0][0])
+def _usual_form(name: str) -> Candidate:
+    if name in catalogue.WORKLOADS | catalogue.POOR_SPLITS:
+        return SPLIT
+    return WHOLE if name in catalogue.MODELS else _forms(name)[0]
+
+
+def ours(session: Session) -> Rows:
+    """mrijax with no peer: split if the case has a split, or else marked if it has a mark."""
+    usual = catalogue.MODELS | catalogue.COSTLY | catalogue.WORKLOADS
+    for case in session.cases(catalogue.DEFINITIONS if session.chosen else usual):
+        for target in case.targets:
+            timing = session.ours(case, _usual_form(case.name), target)
+            yield {
+                "Case": f"`{case.name}`",
+                "Error": short(target),
+                "mrijax, ms": timing.ms,
+                "First call, s": timing.compile_seconds,
+            }

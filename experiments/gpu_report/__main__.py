@@ -9,68 +9,76 @@ import argparse
 import os
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import mrijax
+from experiments import models, workloads
+from experiments.bench import peers
 from experiments.bench.case import Case
 from experiments.bench.measure import Runner
-from experiments.bench.report import markdown_table
+from experiments.bench.report import Row, markdown_row, markdown_table, short
 from experiments.bench.search import TIGHTEST, index_of, tolerance_at
-from experiments.bench.solvers import OURS, Candidate
+from experiments.bench.solvers import SPLIT, Candidate
 from experiments.gpu_report import compiler, thunks
 from experiments.gpu_report.trips import Labeller, count_trips, marked
-from experiments.workloads import WORKLOADS
 
-Row = dict[str, Any]
-SMALL = ("brusselator", "kpr")
-PEERS = {
+IN_ONE_KERNEL = ("brusselator", "kpr", "boehm", "pollu")
+IN_LOCKSTEP = {
     "brusselator": Candidate("Diffrax", "Tsit5 with PI control", "vmap"),
     "kpr": Candidate("Diffrax", "Tsit5", "vmap"),
     "hybrid": Candidate("Diffrax", "Tsit5", "vmap"),
 }
 
 
-def host_work(lowered: Any, trips: Counter[str], **options: Any) -> Row:
+def host_work(lowered: jax.stages.Lowered, trips: Counter[str]) -> Row:
     """The launches and waits of one solve."""
-    total = thunks.tally(thunks.read(compiler.compile_to_text(lowered, **options)), trips)
+    total = thunks.tally(thunks.read(compiler.compile_to_text(lowered)), trips)
     return {"Launches": total["Launches"], "Waits": total["Waits"]}
 
 
 def kernel_row(name: str, bits: int, architecture: str) -> Row:
-    """`schedule="kernel"`, with no other option."""
+    """`schedule="kernel"`, with no other option. A published model is given as one function."""
     with jax.enable_x64(bits == 64):
-        f_slow, f_fast, y0, args, ts = WORKLOADS[name]()
-        solve = mrijax.ensemble(
-            lambda y0, args: mrijax.solve(f_slow, f_fast, y0, ts, args).ys, schedule="kernel"
-        )
-        lowered = compiler.lower(solve, (y0, args), architecture)
-        found = host_work(lowered, Counter()) | compiler.kernel_resources(lowered, architecture)
-    return {"Workload": name, "Precision": f"float{bits}"} | found
+        problem = (models.MODELS | workloads.WORKLOADS)[name]()
+
+        def member(y0: jax.Array, args: jax.Array) -> jax.Array:
+            if isinstance(problem, models.Model):
+                return mrijax.integrate(problem.f, y0, problem.ts, args).ys
+            return mrijax.solve(problem.f_slow, problem.f_fast, y0, problem.ts, args).ys
+
+        inputs = jnp.asarray(problem.y0), jnp.asarray(problem.args)
+        lowered = compiler.lower(mrijax.ensemble(member, schedule="kernel"), inputs, architecture)
+    row: Row = {"Workload": f"`{name}`", "Precision": f"float{bits}"}
+    row |= host_work(lowered, Counter())
+    row |= compiler.kernel_resources(lowered, architecture)
+    return row
 
 
 def lockstep_row(case: Case, candidate: Candidate, architecture: str) -> Row:
     """The program that a GPU runs by default."""
-    runner, workload = Runner(case.sample, candidate), case.build()
-    index = runner.loosest(index_of(case.target)) or TIGHTEST
-    arguments = workload.y0, workload.args, workload.ts, np.float64(tolerance_at(index))
-    solve = candidate.build(case.workload, workload)
-    row = {
-        "Workload": case.workload,
-        "Members": len(workload.args),
+    (target,) = case.targets
+    runner = Runner.of(case.sample, candidate)
+    point = runner.loosest(target, index_of(target)) or TIGHTEST
+    ensemble = case.build()
+    arguments = ensemble.y0, ensemble.args, ensemble.ts, np.float64(tolerance_at(point))
+    solve = peers.build(candidate, case, ensemble)
+    row: Row = {
+        "Workload": f"`{case.name}`",
+        "Members": len(ensemble.args),
         "Solver": f"{candidate.library} {candidate.method}".strip(),
-        "Error": runner.error_at(index),
+        "Error": short(runner.first_run(point).error),
     }
     lowered = compiler.lower(Labeller()(solve), arguments, architecture)
-    row |= host_work(lowered, count_trips(solve, arguments)[1])
-    if candidate == OURS and case.workload == "kpr":
-        solve = OURS.build(case.workload, workload._replace(f_fast=marked(workload.f_fast)))
-        calls = count_trips(lambda *x: solve(*x)[1]["fast_evals"], arguments)
-        row["Fast calls in turn, over the costliest member's"] = (
-            calls[1]["marks"] / calls[0][0].max()
-        )
+    _, trips = count_trips(solve, arguments)
+    row |= host_work(lowered, trips)
+    if candidate == SPLIT and case.name == "kpr":
+        assert ensemble.f_fast is not None
+        counted = peers.build(SPLIT, case, ensemble._replace(f_fast=marked(ensemble.f_fast)))
+        (needed,), trips = count_trips(lambda *x: counted(*x)[1]["fast_evals"], arguments)
+        row["Fast calls in turn, over the costliest member's"] = trips["marks"] / needed.max()
     return row
 
 
@@ -78,7 +86,7 @@ def show(heading: str, rows: Iterable[Row]) -> None:
     """Print each row as it is found, since that takes minutes, and then the table."""
     found = []
     for row in rows:
-        print(markdown_table([row]).splitlines()[-1], flush=True)
+        print(markdown_row(row.values()), flush=True)
         found.append(row)
     if found:
         print(f"\n## {heading}\n\n{markdown_table(found)}\n", flush=True)
@@ -88,7 +96,9 @@ def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(prog="python -m experiments.gpu_report", description=__doc__)
     parser.add_argument("--device", choices=compiler.DEVICES, default="sm_90")
-    parser.add_argument("--workload", choices=PEERS, action="append", help="by default, all")
+    every = list(dict.fromkeys([*IN_ONE_KERNEL, *IN_LOCKSTEP]))
+    parser.add_argument("--workload", choices=every, action="append", help="by default, all")
+    parser.add_argument("--only-kernel", action="store_true", help="leave out the lockstep table")
     options = parser.parse_args()
     if compiler.ptxas() is None:
         parser.error("the CUDA compiler is missing; `make gpu-report` installs it")
@@ -97,11 +107,18 @@ def main() -> None:
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     os.environ["EQX_ON_ERROR"] = "off"  # Diffrax's checks call the host, which needs a real device.
     print(f"{compiler.DEVICES[options.device].name}, JAX {jax.__version__}.", flush=True)
-    names, device = options.workload or list(PEERS), options.device
-    small = [name for name in names if name in SMALL]
+    names = options.workload or every
+    device = options.device
+    small = [name for name in names if name in IN_ONE_KERNEL]
     show("One kernel", (kernel_row(name, bits, device) for name in small for bits in (32, 64)))
-    pairs = [(Case(name), one) for name in names for one in (OURS, PEERS[name])]
-    show("Lockstep, in float64", (lockstep_row(*pair, device) for pair in pairs))
+    if not options.only_kernel:
+        rows = (
+            lockstep_row(Case(name), candidate, device)
+            for name in names
+            if name in IN_LOCKSTEP
+            for candidate in (SPLIT, IN_LOCKSTEP[name])
+        )
+        show("Lockstep, in float64", rows)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,13 @@
 import re
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 
@@ -24,8 +25,22 @@ class Device(NamedTuple):
 
 
 DEVICES = {
-    "sm_80": Device("NVIDIA A100-SXM4-80GB", 8, 108, 164 * 2**10, 40 * 2**20, 2039 * 10**9),
-    "sm_90": Device("NVIDIA H100 80GB HBM3", 9, 132, 228 * 2**10, 50 * 2**20, 3352 * 10**9),
+    "sm_80": Device(
+        name="NVIDIA A100-SXM4-80GB",
+        generation=8,
+        multiprocessors=108,
+        shared_bytes=164 * 2**10,
+        cache_bytes=40 * 2**20,
+        bytes_per_second=2039 * 10**9,
+    ),
+    "sm_90": Device(
+        name="NVIDIA H100 80GB HBM3",
+        generation=9,
+        multiprocessors=132,
+        shared_bytes=228 * 2**10,
+        cache_bytes=50 * 2**20,
+        bytes_per_second=3352 * 10**9,
+    ),
 }
 
 
@@ -62,7 +77,11 @@ def _description(device: Device) -> str:
     }}"""
 
 
-def lower(function: Callable[..., Any], arguments: Any, architecture: str) -> Any:
+def lower(
+    function: Callable[..., object],
+    arguments: Sequence[jax.Array | np.ndarray | np.float64],
+    architecture: str,
+) -> jax.stages.Lowered:
     """The function's program for one device of this architecture."""
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=_description(DEVICES[architecture]), topology="1x1x1"
@@ -72,14 +91,14 @@ def lower(function: Callable[..., Any], arguments: Any, architecture: str) -> An
     return jax.jit(function).lower(*types)
 
 
-def compile_to_text(lowered: Any, **options: Any) -> dict[str, str]:
+def compile_to_text(lowered: jax.stages.Lowered) -> dict[str, str]:
     """Compile, and return XLA's account of the result, by the ends of its files' names."""
     with tempfile.TemporaryDirectory() as folder:
-        lowered.compile({"xla_dump_to": folder, **options})
+        lowered.compile({"xla_dump_to": folder})
         return {path.name.split(".")[-2]: path.read_text() for path in Path(folder).glob("*.txt")}
 
 
-def kernel_resources(lowered: Any, architecture: str) -> dict[str, int]:
+def kernel_resources(lowered: jax.stages.Lowered, architecture: str) -> dict[str, int]:
     """The registers of a thread, and the bytes that it spills, in the program's one kernel."""
     (escaped,) = re.findall(r"kernel_data = \\22(.*?)\\22}", lowered.as_text())
     # The PTX is a string within a string.
@@ -88,12 +107,10 @@ def kernel_resources(lowered: Any, architecture: str) -> dict[str, int]:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(escaped)
         command = [str(ptxas()), "--verbose", f"--gpu-name={architecture}", "kernel.ptx"]
-        said = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, check=True
-        ).stderr
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     return {
-        "Registers": max(map(int, re.findall(r"Used (\d+) registers", said))),
-        "Spilled bytes": sum(map(int, re.findall(r"(\d+) bytes spill stores", said))),
+        "Registers": max(map(int, re.findall(r"Used (\d+) registers", done.stderr))),
+        "Spilled bytes": sum(map(int, re.findall(r"(\d+) bytes spill stores", done.stderr))),
     }
 
 

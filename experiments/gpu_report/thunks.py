@@ -27,9 +27,8 @@ def read(dumps: dict[str, str]) -> list[Thunk]:
     path = [(-1, Thunk("Program", "", [[]]))]
     for line in sequence.splitlines():
         step = re.match(r"( *)(\d+): k(\w+)", line)
-        heading = re.fullmatch(
-            r"( +)\w+:", line
-        )  # A loop's condition has no indent, and comes first.
+        # A loop's condition comes first, and its heading has no indent.
+        heading = re.fullmatch(r"( +)\w+:", line)
         if not (found := step or heading):
             continue
         while path[-1][0] >= len(found[1]):

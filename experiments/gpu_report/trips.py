@@ -1,13 +1,14 @@
 """Name the loops and branches of the accelerator's program, and count how often each one runs."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count
-from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "remat2")
 
@@ -24,9 +25,10 @@ class Labeller:
     """
 
     def __init__(self, trips: Counter[str] | None = None) -> None:
-        self.trips, self.numbers = trips, count()
+        self.trips = trips
+        self.numbers = count()
 
-    def __call__(self, function: Callable[..., Any]) -> Callable[..., list[Any]]:
+    def __call__(self, function: Callable[..., object]) -> Callable[..., list[ArrayLike]]:
         """The function with labels, and with its results as a flat list."""
         return lambda *arguments: self._run(jax.make_jaxpr(function)(*arguments), *arguments)
 
@@ -34,28 +36,29 @@ class Labeller:
         if (trips := self.trips) is not None:
             jax.debug.callback(lambda: trips.update([name]))
 
-    def _run(self, program: Any, *arguments: Any) -> list[Any]:
+    def _run(self, program: ClosedJaxpr | Jaxpr, *arguments: ArrayLike) -> list[ArrayLike]:
         jaxpr = getattr(program, "jaxpr", program)
         given = [*getattr(program, "consts", ()), *arguments]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-        def read(variables: Any) -> list[Any]:
-            return [x.val if hasattr(x, "val") else values[x] for x in variables]
+        def read(variables: Sequence[Var | Literal]) -> list[ArrayLike]:
+            return [x.val if isinstance(x, Literal) else values[x] for x in variables]
 
         for equation in jaxpr.eqns:
             results = self._apply(equation, read(equation.invars))
             values.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _retraced(self, program: Any, name: str) -> Any:
-        def body(*arguments: Any) -> list[Any]:
+    def _retraced(self, program: ClosedJaxpr, name: str) -> ClosedJaxpr:
+        def body(*arguments: ArrayLike) -> list[ArrayLike]:
             self._note(name)
             return self._run(program, *arguments)
 
         return jax.make_jaxpr(body)(*program.in_avals)
 
-    def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
-        primitive, parameters = equation.primitive, dict(equation.params)
+    def _apply(self, equation: JaxprEqn, operands: list[ArrayLike]) -> list[ArrayLike]:
+        primitive = equation.primitive
+        parameters = dict(equation.params)
         if primitive.name in ("mrijax_member", "mrijax_differentiable"):
             # Outside a compiled program, a batch runs as it would on an accelerator.
             return self(partial(primitive.impl, **parameters))(*operands)
@@ -65,10 +68,12 @@ class Labeller:
         if name == "erf":
             self._note("marks")
         elif name == "cond":
-            name, branches = f"label{next(self.numbers)}", enumerate(parameters["branches"])
+            name = f"label{next(self.numbers)}"
+            branches = enumerate(parameters["branches"])
             parameters["branches"] = tuple(self._retraced(x, f"{name}.{i}") for i, x in branches)
         elif name in ("while", "scan"):
-            name, body = f"label{next(self.numbers)}", "jaxpr" if name == "scan" else "body_jaxpr"
+            body = "jaxpr" if name == "scan" else "body_jaxpr"
+            name = f"label{next(self.numbers)}"
             if self.trips is not None and "unroll" in parameters:
                 parameters["unroll"] = 1  # It changes no count, and the CPU compiles sooner.
             parameters[body] = self._retraced(parameters[body], name)
@@ -77,7 +82,9 @@ class Labeller:
         return results if primitive.multiple_results else [results]
 
 
-def count_trips(function: Callable[..., Any], arguments: Any) -> tuple[list[np.ndarray], Counter]:
+def count_trips(
+    function: Callable[..., object], arguments: Sequence[ArrayLike]
+) -> tuple[list[np.ndarray], Counter[str]]:
     """The results, and the runs of each loop's body, of each branch, and of "marks"."""
     trips = Counter[str]()
     results = jax.device_get(jax.jit(Labeller(trips)(function))(*arguments))

@@ -8,7 +8,6 @@ import argparse
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,8 @@ from mrijax.problems import PROBLEMS, Problem
 TOLERANCES = np.geomspace(1e-2, 1e-10, 25)
 ERRORS = (1e-4, 1e-6)
 METHODS = ("default", "ERK45a", "MERK43")
+# So many runs beyond the smallest error give the fitted line points on both sides of it.
+RUNS_BEYOND = 3
 CACHE = Path("results/methods")
 BUILDERS = workloads.WORKLOADS | structured.WORKLOADS
 TEST_SET = ("hires", "rober", "orego", "pollu")
@@ -49,8 +50,13 @@ def reference(name: str, problem: Problem) -> np.ndarray:
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         if name in ("reactor", "brusselator_1d"):
-            terms = problem.f_slow, problem.f_fast, problem.y0[None], jnp.reshape(problem.args, 1)
-            one = workloads.Workload(*terms, problem.ts)
+            one = workloads.Workload(
+                f_slow=problem.f_slow,
+                f_fast=problem.f_fast,
+                y0=problem.y0[None],
+                args=jnp.reshape(problem.args, 1),
+                ts=problem.ts,
+            )
             np.save(path, integrate(one, 1e-10, ring_pattern(*problem.y0.shape))[0])
         else:
             np.save(path, problem.reference())
@@ -63,18 +69,27 @@ def runs(name: str, problem: Problem, method: str) -> Iterator[tuple[float, int,
     The error is the largest relative 2-norm over the saves. The entries of the test set's problems
     differ by many decades, so there each is measured against itself.
     """
-    exact, beyond = reference(name, problem), 0
-    options: dict[str, Any] = {} if method == "default" else {"method": method}
-    terms = problem.f_slow, problem.f_fast, problem.y0, problem.ts, problem.args
+    exact = reference(name, problem)
+    scale = exact if name in TEST_SET else 1
+    beyond = 0
     for rtol in TOLERANCES:
         atol = rtol * (1e-6 if name == "rober" else 1e-2)
-        found = mrijax.solve(*terms, rtol=rtol, atol=atol, **options)
-        ys = np.asarray(found.ys)[1:]
-        ys, truth = (ys / exact, exact / exact) if name in TEST_SET else (ys, exact)
+        found = mrijax.solve(
+            problem.f_slow,
+            problem.f_fast,
+            problem.y0,
+            problem.ts,
+            problem.args,
+            rtol=rtol,
+            atol=atol,
+            method=None if method == "default" else method,
+        )
+        ys = np.asarray(found.ys)[1:] / scale
+        truth = exact / scale
         error = workloads.error(jnp.asarray(ys[None]), jnp.asarray(truth[None]))
         yield error, int(found.stats.slow_evals), int(found.stats.fast_evals)
         beyond += error < min(ERRORS)
-        if beyond == 3:
+        if beyond == RUNS_BEYOND:
             return
 
 
@@ -92,7 +107,8 @@ def summary(label: str, ratios: dict[str, np.ndarray]) -> str:
         for error, ratio in zip(ERRORS, both, strict=True)
         if np.isfinite(ratio)
     }
-    worst, mean = max(cases, key=cases.__getitem__), geometric_mean(list(cases.values()))
+    worst = max(cases, key=cases.__getitem__)
+    mean = geometric_mean(list(cases.values()))
     return f"{label}: {mean:.2f} over {len(cases)} cases; at worst {cases[worst]:.2f}, {worst}"
 
 
@@ -106,7 +122,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"| Problem | {' | '.join(options.methods)} |\n|{'---|' * (1 + len(options.methods))}")
-    counts: dict[str, dict[str, Any]] = {}
+    counts: dict[str, dict[str, list[float]]] = {}
     for name in options.problems:
         problem = build(name)
         counts[name] = {method: slow_evals(name, problem, method) for method in options.methods}

@@ -7,9 +7,9 @@ rel_error, slow_evals, fast_evals and jacobian_rhs_evals.
 import argparse
 import csv
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,30 +22,31 @@ Row = dict[str, str]
 
 
 @cache
-def _maker(problem_name: str, method: str | None, fast_method: str | None) -> Any:
+def _maker(problem_name: str, method: str | None, fast_method: str | None) -> Callable[..., Curve]:
     problem = PROBLEMS[problem_name]()
     return curve_maker(problem, problem.reference(), method=method, fast_method=fast_method)
 
 
 @cache
-def _curve(problem: str, tables: tuple, atol: float | None, controller: Any) -> Curve:
+def _curve(problem: str, method: str | None, fast_method: str | None, atol: float | None) -> Curve:
     atols = RTOLS if atol is None else np.full_like(RTOLS, atol)
-    return _maker(problem, *tables)(RTOLS, atols, controller)
+    return _maker(problem, method, fast_method)(RTOLS, atols)
 
 
-def ratios(row: Row, own_tables: bool, controller: Any = None) -> np.ndarray:
+def ratios(row: Row, own_tables: bool) -> np.ndarray:
     """Our slow and fast evaluations over those of the row, less its calls for Jacobians."""
-    tables = (None, None) if own_tables else (row["method"], row["inner"])
+    method = None if own_tables else row["method"]
+    fast_method = None if own_tables else row["inner"]
     atol = None if row["atol"] == row["rtol"] else float(row["atol"])
-    ours = _curve(row["problem"], tables, atol, controller).work_at(float(row["rel_error"]))
+    ours = _curve(row["problem"], method, fast_method, atol).work_at(float(row["rel_error"]))
     return ours / [int(row["slow_evals"]) - int(row["jacobian_rhs_evals"]), int(row["fast_evals"])]
 
 
-def report(rows: list[Row], controller: Any = None) -> str:
+def report(rows: list[Row]) -> str:
     """A Markdown table of geometric means."""
     groups = defaultdict(list)
     for row in rows:
-        both = np.concatenate([ratios(row, own, controller) for own in (False, True)])
+        both = np.concatenate([ratios(row, own) for own in (False, True)])
         for key in ("problem", "method", "controller"):
             groups[key, row[key]].append(both)
         groups["~", "all"].append(both)

@@ -7,7 +7,7 @@ local, so another machine may find other pairs that are as good.
 """
 
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array
 from scipy.optimize import least_squares
 
-_DAMPING = 0.7
+Matrix: TypeAlias = Array | np.ndarray
+
+_DAMPING = 0.7  # the most of a stiff mode that one step may leave
 _PENALTIES = (0.3, 3, 30, 300)  # on the constraints, in successive searches
 
 
@@ -36,7 +38,7 @@ class Design(NamedTuple):
 DESIGNS = {"Stabilised-3": Design(3, 10, 38, 0.3), "Stabilised-4": Design(4, 8, 14, 1.0)}
 
 
-def trees(matrix: Any, order: int) -> list[tuple[Any, int]]:
+def trees(matrix: Matrix, order: int) -> list[tuple[Matrix, int]]:
     """Butcher's conditions of one order: the weights times each vector must be 1 / its number."""
     c = matrix.sum(axis=1)
     ac = matrix @ c
@@ -48,12 +50,12 @@ def trees(matrix: Any, order: int) -> list[tuple[Any, int]]:
     return [[(0 * c + 1, 1)], [(c, 2)], third, fourth, fifth][order - 1]
 
 
-def defects(matrix: Any, *orders: int) -> Array:
+def defects(matrix: Matrix, *orders: int) -> Array:
     """How far the last row is from meeting the conditions of these orders."""
     return jnp.stack([matrix[-1] @ v - 1 / n for order in orders for v, n in trees(matrix, order)])
 
 
-def stage_errors(matrix: Any, z: np.ndarray, power: int) -> Array:
+def stage_errors(matrix: Matrix, z: np.ndarray, power: int) -> Array:
     """On y' = z (y - t^power) + (t^power)'. For power 0, the stages of y' = z y instead."""
     c = matrix.sum(axis=1)
     sources = c**power - power * matrix @ c ** (power - 1) if power else 0 * c + 1
@@ -64,9 +66,14 @@ def stage_errors(matrix: Any, z: np.ndarray, power: int) -> Array:
 
 
 def misfit(design: Design, matrix: Array, penalty: float) -> Array:
-    """What the search makes small."""
-    z, c = design.grid, matrix.sum(axis=1)
-    stages, mean = stage_errors(matrix, z, 0), len(z) ** -0.5
+    """What the search makes small.
+
+    The weights only trade one error against another. The order conditions are met exactly later.
+    """
+    z = design.grid
+    c = matrix.sum(axis=1)
+    stages = stage_errors(matrix, z, 0)
+    mean = len(z) ** -0.5
     growth = abs(stages[-1]) - np.maximum(_DAMPING, np.exp(0.8 * z))
     terms = [
         penalty * defects(matrix, *range(1, design.order + 1)),
@@ -83,8 +90,10 @@ def misfit(design: Design, matrix: Array, penalty: float) -> Array:
 
 def chebyshev_matrix(design: Design) -> np.ndarray:
     """The stages of a damped first-order Chebyshev method."""
-    size, shift = design.evaluations + 1, 1 + 2 / design.evaluations**2
-    scale, values = (1 + shift) / design.length, np.cosh(np.arange(size) * np.arccosh(shift))
+    size = design.evaluations + 1
+    shift = 1 + 2 / design.evaluations**2
+    scale = (1 + shift) / design.length
+    values = np.cosh(np.arange(size) * np.arccosh(shift))
     matrix = np.zeros((size, size))
     matrix[1, 0] = scale / shift
     for j in range(2, size):
@@ -109,7 +118,8 @@ def find_matrix(design: Design) -> np.ndarray:
         return defects(filled(entries), *range(1, design.order + 1))
 
     x = start[below] * (1 + 0.1 * np.random.default_rng(0).normal(size=len(below[0])))
-    value, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+    value = jax.jit(residuals)
+    jacobian = jax.jit(jax.jacfwd(residuals))
     for penalty in _PENALTIES:
         x = least_squares(value, x, jacobian, args=(penalty,), max_nfev=400, method="lm").x
     for _ in range(4):  # Newton's method takes the order conditions down to rounding.
@@ -119,7 +129,8 @@ def find_matrix(design: Design) -> np.ndarray:
 
 def find_estimator(design: Design, matrix: np.ndarray) -> np.ndarray:
     """Weights that see the error of one order less, and make least of stiff modes beside it."""
-    z, size = design.grid, len(matrix)
+    z = design.grid
+    size = len(matrix)
     blind = [v for order in range(1, design.order) for v, _ in trees(matrix, order)]
     rules = np.array([*blind, trees(matrix, design.order)[-1][0]])
     transient = np.array(z * stage_errors(matrix, z, 0))
@@ -129,7 +140,7 @@ def find_estimator(design: Design, matrix: np.ndarray) -> np.ndarray:
     return design.sensitivity * weights / abs(weights @ transient).max()
 
 
-def entry(design: Design) -> dict[str, Any]:
+def entry(design: Design) -> dict[str, int | str | list[str]]:
     """The pair in the catalogue's format."""
 
     def words(row: np.ndarray) -> str:

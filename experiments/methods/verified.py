@@ -2,22 +2,27 @@
 
 import argparse
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 import mrijax
 from experiments.bench.case import TARGET_ERRORS, Case
 from experiments.bench.reference import load_reference
-from mrijax.problems import PROBLEMS
+from experiments.workloads import Workload
+from mrijax.problems import PROBLEMS, Problem
 
-EXPLICIT, IMPLICIT = ("ERK33a", "ERK45a"), ("IRK21a", "ESDIRK34a")
+EXPLICIT = ("ERK33a", "ERK45a")
+IMPLICIT = ("IRK21a", "ESDIRK34a")
 N_BODY = ("Pleiades", "FourBody3D")
 HINDSIGHT = np.geomspace(1e3, 1e-6, 55)  # multiples of the tolerance, loosest first
+LOOSEST = 0.2  # A solve at a looser tolerance than this is right only by luck.
 
 
-class Outcome(NamedTuple):
+class Verdicts(NamedTuple):
     """One entry per case or member."""
 
     success: np.ndarray
@@ -26,7 +31,7 @@ class Outcome(NamedTuple):
     fast_cost: np.ndarray
 
 
-def true_errors(ys: Any, reference: np.ndarray, tolerance: float) -> np.ndarray:
+def true_errors(ys: ArrayLike, reference: np.ndarray, tolerance: float) -> np.ndarray:
     """Per member, the largest error over the saves in the solver's norm, with atol = rtol."""
     scaled = (np.asarray(ys) - reference) / (tolerance * (1 + np.abs(reference)))
     return np.sqrt((scaled**2).reshape(*scaled.shape[:2], -1).mean(axis=2)).max(axis=1)
@@ -37,31 +42,51 @@ def _work(solutions: mrijax.Solution) -> np.ndarray:
 
 
 def judge(
-    equation: Any, starts: tuple, reference: np.ndarray, tolerances: tuple, method: str | None
-) -> Iterator[Outcome]:
+    equation: Problem | Workload,
+    starts: tuple,
+    reference: np.ndarray,
+    tolerances: tuple,
+    method: str | None,
+) -> Iterator[Verdicts]:
     """For each tolerance. `starts` holds the members' `y0` and `args`."""
 
     def sweep(solver: Callable[..., mrijax.Solution]) -> Callable[..., mrijax.Solution]:
-        def run(y0: Any, args: Any, tol: Any) -> mrijax.Solution:
-            terms = equation.f_slow, equation.f_fast, y0, equation.ts, args
-            return solver(*terms, rtol=tol, atol=tol, method=method)
+        def run(y0: Array, args: Array, tol: Array) -> mrijax.Solution:
+            return solver(
+                equation.f_slow,
+                equation.f_fast,
+                y0,
+                equation.ts,
+                args,
+                rtol=tol,
+                atol=tol,
+                method=method,
+            )
 
         return mrijax.ensemble(run, in_axes=(0, 0, None))
 
-    verified, plain = sweep(mrijax.solve_verified), sweep(mrijax.solve)
+    verified = sweep(mrijax.solve_verified)
+    plain = sweep(mrijax.solve)
     for tolerance in tolerances:
-        found, cheapest = verified(*starts, tolerance), np.full((2, len(reference)), np.nan)
-        for multiple in HINDSIGHT[HINDSIGHT * tolerance < 0.2]:
+        found = verified(*starts, tolerance)
+        cheapest = np.full((2, len(reference)), np.nan)
+        for multiple in HINDSIGHT[HINDSIGHT * tolerance < LOOSEST]:
             tried = plain(*starts, multiple * tolerance)
             within = true_errors(tried.ys, reference, tolerance) <= 1
             cheapest = np.where(within & np.isnan(cheapest), _work(tried), cheapest)
             if not np.isnan(cheapest).any():
                 break
         errors = true_errors(found.ys, reference, tolerance)
-        yield Outcome(np.asarray(found.success), errors, *(_work(found) / cheapest))
+        slow_cost, fast_cost = _work(found) / cheapest
+        yield Verdicts(
+            success=np.asarray(found.success),
+            error=errors,
+            slow_cost=slow_cost,
+            fast_cost=fast_cost,
+        )
 
 
-def paper_cases() -> Iterator[Outcome]:
+def paper_cases() -> Iterator[Verdicts]:
     """Seven problems, four methods and three tolerances; N-body problems run explicitly only."""
     for name, build in PROBLEMS.items():
         if name != "Brusselator1D":
@@ -72,7 +97,7 @@ def paper_cases() -> Iterator[Outcome]:
                 yield from judge(problem, starts, reference, (1e-3, 1e-5, 1e-7), method)
 
 
-def row(label: str, outcomes: list[Outcome]) -> str:
+def row(label: str, outcomes: list[Verdicts]) -> str:
     """One line of the table."""
     success, error, *costs = map(np.concatenate, zip(*outcomes, strict=True))
     medians = " | ".join(f"{np.nanmedian(cost):.1f}" for cost in costs)
@@ -95,7 +120,8 @@ def main() -> None:
             print(row("The paper's", list(paper_cases())), flush=True)
         else:
             case = Case(name, options.seed)
-            workload, reference = case.build(), load_reference(case).values
+            workload = case.build()
+            reference = load_reference(case).values
             outcomes = judge(workload, (workload.y0, workload.args), reference, (1e-4, 1e-6), None)
             print(row(name, list(outcomes)), flush=True)
 

@@ -1,7 +1,5 @@
 """The paper's closer look at the four multirate controllers, on Brusselator1D."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -13,7 +11,7 @@ from experiments.paper.tables import Row
 from mrijax.problems import brusselator_1d
 from mrijax.tuning import relative_error
 
-FIRST_RATIO = 7
+FIRST_RATIO = 7  # as in the paper's runs of this problem
 HISTORY_TOLERANCE = 1e-4
 HISTORY_LENGTH = 1000  # The runs at that tolerance take about 400 steps.
 
@@ -22,7 +20,7 @@ def runs() -> tuple[list[Row], list[Row]]:
     """A table of errors and costs at each tolerance, and one of every step at 1e-4."""
     problem = brusselator_1d()
 
-    def run(tol: jax.Array, controller: Any) -> mrijax.Solution:
+    def run(tol: jax.Array, controller: mrijax.Controller) -> mrijax.Solution:
         return mrijax.solve(
             problem.f_slow,
             problem.f_fast,
@@ -50,7 +48,8 @@ def runs() -> tuple[list[Row], list[Row]]:
     )
     # The paper measures this problem's error at the final time alone.
     errors = relative_error(solutions.ys[:, -1:], problem.reference()[-1:])
-    costs, steps = [], []
+    costs: list[Row] = []
+    steps: list[Row] = []
     for member, (name, tol) in enumerate(members):
         costs.append(
             {

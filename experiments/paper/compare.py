@@ -7,7 +7,8 @@ from pathlib import Path
 from experiments.paper import published, tables
 from experiments.paper.tables import Row, case_key
 
-CASE_COLUMNS = ("problem", "method", "tol", "slow_evals", "fast_evals")
+KEY_COLUMNS = ("problem", "method", "tol")
+CASE_COLUMNS = (*KEY_COLUMNS, "slow_evals", "fast_evals")
 RUN_COLUMNS = (
     *CASE_COLUMNS,
     "controller",
@@ -17,6 +18,7 @@ RUN_COLUMNS = (
     "steps",
     "rejected_steps",
 )
+# A run counts as reproduced within these: see `compare_runs`.
 COUNT_MARGIN = 0.1
 ERROR_FACTOR = 2.0
 
@@ -31,7 +33,7 @@ def compare_baselines(ours: Sequence[Row], stored: Sequence[Row]) -> list[Row]:
     by_case = _covering(ours, stored, case_key)
     return [
         {
-            **{column: row[column] for column in CASE_COLUMNS[:3]},
+            **{column: row[column] for column in KEY_COLUMNS},
             "slow_ratio": by_case[case_key(row)]["slow_evals"] / row["slow_evals"],
             "fast_ratio": by_case[case_key(row)]["fast_evals"] / row["fast_evals_recounted"],
         }
@@ -57,7 +59,7 @@ def compare_runs(ours: Sequence[Row], stored: Sequence[Row]) -> list[Row]:
         close = 1 / ERROR_FACTOR <= error <= ERROR_FACTOR and max(slow, fast) <= 1 + COUNT_MARGIN
         rows.append(
             {
-                **{column: run[column] for column in (*CASE_COLUMNS[:3], "controller", "strategy")},
+                **{column: run[column] for column in (*KEY_COLUMNS, "controller", "strategy")},
                 "failed": int(run["failed"]),
                 "stored_failed": int(theirs["failed"]),
                 "error_ratio": error,

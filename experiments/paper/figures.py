@@ -14,7 +14,8 @@ from experiments.paper.brusselator import HISTORY_TOLERANCE
 from experiments.paper.published import Means
 from experiments.paper.tables import Row
 
-OURS, THEIRS = "#0072B2", "#999999"
+OURS = "#0072B2"
+THEIRS = "#999999"
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
 SLOW_EVALS_PER_STEP = 5  # Of ERK45a.
 LABELS = {

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from tqdm.auto import tqdm
@@ -28,7 +28,7 @@ def on_every_core(job: Callable[..., Result], tasks: Sequence[tuple], label: str
         pool.shutdown(cancel_futures=True)
 
 
-def _run(job: Callable[..., Any], task: tuple) -> Any:
+def _run(job: Callable[..., Result], task: tuple) -> Result:
     jax.config.update("jax_enable_x64", True)
     result = job(*task)
     jax.clear_caches()  # No later task reuses these programs.

@@ -15,7 +15,9 @@ RTOL = 1e-3
 
 def compare(problem: Problem) -> Row:
     """The largest relative error over the saves, and the slow evaluations, in each precision."""
-    reference, errors, row = problem.reference(), {}, {"problem": problem.name}
+    reference = problem.reference()
+    errors = {}
+    row: Row = {"problem": problem.name}
     for name, x64 in (("float32", False), ("float64", True)):
         with jax.enable_x64(x64):
             solution = mrijax.solve(

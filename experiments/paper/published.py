@@ -5,7 +5,9 @@ The means are over the results stored in https://github.com/fishac/AdaptiveHMCon
 those counts come from repeating the authors' procedure.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
+
+Gains: TypeAlias = float | tuple[float, ...]
 
 
 class Means(NamedTuple):
@@ -38,7 +40,7 @@ STRATEGY_MEANS = {
 }
 
 # The k1 and k2 with which the strategies were compared, before the final tuning.
-STRATEGY_GAINS: dict[str, tuple[Any, Any]] = {
+STRATEGY_GAINS: dict[str, tuple[Gains, Gains]] = {
     "ConstantConstant": (0.46, 0.56),
     "LinearLinear": ((0.70, 0.50), (0.98, 0.96)),
     "PIMR": ((0.08, 0.82), (0.14, 1.00)),

@@ -1,15 +1,22 @@
 """The paper's test suite, and the three tables computed over it."""
 
+import dataclasses
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+import mrijax
 from experiments.paper import published
-from experiments.paper.controllers import MULTIRATE, SINGLE_RATE, in_one_structure
+from experiments.paper.controllers import (
+    MULTIRATE,
+    SINGLE_RATE,
+    MultirateController,
+    in_one_structure,
+)
 from experiments.paper.parallel import on_every_core
 from experiments.paper.tables import Row
 from mrijax.problems import PROBLEMS
@@ -24,9 +31,10 @@ METHODS = {
 }
 EXPLICIT = ("ERK33", "ERK45a")
 N_BODY = ("Pleiades", "FourBody3D")  # Run with the explicit methods only.
-H_INCREMENT = 0.1
+H_INCREMENT = 0.1  # of the paper's optimal search
 # The paper bounds no run, and the I controller takes many hundred times the optimal steps.
 COST_LIMIT = 2000
+SEARCH_COST_LIMIT = 100.0  # the default of `Suite`, which keeps wild gains cheap to rule out
 
 
 class Scope(NamedTuple):
@@ -53,7 +61,7 @@ FULL = Scope(
 QUICK = Scope(("Brusselator", "KPR", "ForcedVanDerPol"), ("ERK45a", "ESDIRK34a"), (1e-3, 1e-5))
 
 
-class Tables(NamedTuple):
+class StudyRows(NamedTuple):
     """A row for each case, for each of its eight controllers, and for each strategy's four."""
 
     baselines: list[Row]
@@ -61,16 +69,23 @@ class Tables(NamedTuple):
     strategies: list[Row]
 
 
-def run(scope: Scope, folder: Path, resume: bool = False) -> Tables:
+def run(scope: Scope, folder: Path, resume: bool = False) -> StudyRows:
     """The whole study over `scope`. Each finished part is kept in `folder`, for `resume`."""
-    parts = {folder / "parts" / f"{pair[0]}-{pair[1]}.json": pair for pair in scope.pairs()}
+    parts = {
+        folder / "parts" / f"{problem}-{method}.json": (problem, method, tolerances)
+        for problem, method, tolerances in scope.pairs()
+    }
     if not resume:
         for path in parts:
             path.unlink(missing_ok=True)
     tasks = [(path, *pair) for path, pair in parts.items() if not path.exists()]
     on_every_core(_save_pair, tasks, "problems and methods")
-    stored = [json.loads(path.read_text()) for path in parts]
-    return Tables(*(list(itertools.chain(*table)) for table in zip(*stored, strict=True)))
+    stored = [StudyRows(*json.loads(path.read_text())) for path in parts]
+    return StudyRows(
+        baselines=[row for part in stored for row in part.baselines],
+        controllers=[row for part in stored for row in part.controllers],
+        strategies=[row for part in stored for row in part.strategies],
+    )
 
 
 def _save_pair(path: Path, problem: str, method: str, tolerances: Sequence[float]) -> None:
@@ -102,7 +117,7 @@ def optimal_costs(problem: str, method: str, tolerances: Sequence[float]) -> lis
     return rows
 
 
-def suite(baselines: Sequence[Row], **options: Any) -> Suite:
+def suite(baselines: Sequence[Row], cost_limit: float = SEARCH_COST_LIMIT) -> Suite:
     """The cases of an optimal-cost table, solved as the paper solves them."""
     problems = {name: PROBLEMS[name]() for name in {row["problem"] for row in baselines}}
     cases = [
@@ -114,15 +129,24 @@ def suite(baselines: Sequence[Row], **options: Any) -> Suite:
         )
         for row in baselines
     ]
-    return as_in_the_paper(cases, **options)
+    return as_in_the_paper(cases, cost_limit)
 
 
-def as_in_the_paper(cases: Sequence[Case], **options: Any) -> Suite:
+def as_in_the_paper(
+    cases: Sequence[Case], cost_limit: float = SEARCH_COST_LIMIT, progress: bool = False
+) -> Suite:
     """A suite with the paper's norm and stops, whose controllers share their compiled programs."""
-    return Suite(cases, norm="l2", stop_at_saves=True, wrap=in_one_structure, **options)
+    return Suite(
+        cases,
+        norm="l2",
+        stop_at_saves=True,
+        wrap=in_one_structure,
+        cost_limit=cost_limit,
+        progress=progress,
+    )
 
 
-def _run_pair(problem: str, method: str, tolerances: Sequence[float]) -> Tables:
+def _run_pair(problem: str, method: str, tolerances: Sequence[float]) -> StudyRows:
     baselines = optimal_costs(problem, method, tolerances)
     cases = suite(baselines, cost_limit=COST_LIMIT)
     controllers = {(name, "LASA-mean"): kind() for name, kind in (MULTIRATE | SINGLE_RATE).items()}
@@ -131,19 +155,25 @@ def _run_pair(problem: str, method: str, tolerances: Sequence[float]) -> Tables:
         for strategy in published.STRATEGY_MEANS
         for name in MULTIRATE
     }
-    return Tables(
-        baselines, measure(cases, baselines, controllers), measure(cases, baselines, strategies)
+    return StudyRows(
+        baselines=baselines,
+        controllers=measure(cases, baselines, controllers),
+        strategies=measure(cases, baselines, strategies),
     )
 
 
-def with_strategy(name: str, strategy: str) -> Any:
+def with_strategy(name: str, strategy: str) -> MultirateController:
     """A multirate controller as it was when the paper compared the strategies."""
     k1, k2 = published.STRATEGY_GAINS[name]
-    options = {"warm_up": published.STRATEGY_GAINS["ConstantConstant"]} if np.ndim(k1) else {}
-    return MULTIRATE[name](k1=k1, k2=k2, fast_error=strategy, **options)
+    controller = MULTIRATE[name](k1=k1, k2=k2, fast_error=strategy)
+    if isinstance(controller, mrijax.ConstantConstant):
+        return controller
+    return dataclasses.replace(controller, warm_up=published.STRATEGY_GAINS["ConstantConstant"])
 
 
-def measure(cases: Suite, baselines: Sequence[Row], entries: dict[Any, Any]) -> list[Row]:
+def measure(
+    cases: Suite, baselines: Sequence[Row], entries: Mapping[tuple[str, str], mrijax.Controller]
+) -> list[Row]:
     """A row for each case and each of `entries`, which maps (name, strategy) to a controller."""
     measures = cases.measure(list(entries.values()))
     return [

@@ -10,6 +10,7 @@ from typing import Any
 
 from experiments.paper.published import Means
 
+# A cell is a name or a number, as its column says.
 Row = dict[str, Any]
 
 

@@ -4,20 +4,19 @@ import argparse
 import dataclasses
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from experiments.paper import published, study, tables
-from experiments.paper.controllers import MULTIRATE
+from experiments.paper.controllers import MULTIRATE, MultirateController
 from experiments.paper.parallel import on_every_core
 from experiments.paper.tables import Row
 from mrijax import problems
 from mrijax.tuning import Case, Suite, Tuned, mesh_search, tune
 
 MESH_POINTS_PER_GAIN = (6, 11, 5)  # On each of the paper's three meshes.
-START = 0.5
+START = 0.5  # the middle of the range of every gain
 
 
 def held_out_suites() -> dict[str, Suite]:
@@ -51,7 +50,7 @@ def held_out_suites() -> dict[str, Suite]:
     return {name: study.as_in_the_paper(members, progress=True) for name, members in cases.items()}
 
 
-def with_gains(controller: Any, value: float) -> Any:
+def with_gains(controller: MultirateController, value: float) -> MultirateController:
     """The controller with every gain set to `value`."""
     k1, k2 = jax.tree.map(lambda _: value, (controller.k1, controller.k2))
     return dataclasses.replace(controller, k1=k1, k2=k2)
@@ -59,7 +58,7 @@ def with_gains(controller: Any, value: float) -> Any:
 
 def score(name: str, source: str, found: Tuned, suites: dict[str, Suite]) -> Row:
     """A controller's gains, its objective on each suite, and what it took to find."""
-    gains = np.ravel([found.controller.k1, found.controller.k2])
+    gains = np.array(jax.tree.leaves((found.controller.k1, found.controller.k2)))
     row: Row = {"controller": name, "from": source, "gains": " ".join(f"{k:.3f}" for k in gains)}
     for label, suite in suites.items():
         measures = suite.measure(found.controller)

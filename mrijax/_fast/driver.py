@@ -19,7 +19,8 @@ from mrijax._fast import switching
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
 from mrijax._fast.observer import FastObserver, Rows, WholeState
-from mrijax._fast.sizing import AdaptiveSteps, FastAttempt, FastVerdict, StepSizing, SubCycles
+from mrijax._fast.peaks import Peaks
+from mrijax._fast.sizing import FastAttempt, FastVerdict, StepSizing
 from mrijax._fast.stiffness import POWER_ITERATIONS, measure_stiffness
 from mrijax._fast.switching import Lineup, Stiffness, Switch
 from mrijax._jax.trees import count, select, when, when_any
@@ -83,20 +84,12 @@ class FastTask(NamedTuple):
 
     problem: ForcedProblem
     end: Array
-    ratio: Array | StepSizing | None  # the sizing; M stands for sub-cycles, and None for adaptive
+    sizing: StepSizing
     tolerance: Array  # of an adaptive step, as a share of the slow one
     budget: Count  # of attempts
-    size: Vector  # x at the start of the slow step, by which the paper weighs sub-cycles' errors
     whole: WholeState | None = None  # for the observer
     observer: FastObserver | None = None
     only_estimates: Flag | bool = False  # The result serves an error estimate, so no tape holds it.
-
-    @property
-    def sizing(self) -> StepSizing:
-        """The rule for the steps."""
-        if self.ratio is None:
-            return AdaptiveSteps()
-        return self.ratio if isinstance(self.ratio, tuple) else SubCycles(self.ratio, self.size)
 
 
 class FastState(NamedTuple):
@@ -113,6 +106,7 @@ class FastState(NamedTuple):
     work: Work
     saved: Count | None  # the index of the observer's next time
     search: ArrayTree  # the observer's own state, if it reviews steps
+    peaks: Peaks | None = None  # so far, if the slow method asks for them
 
     @property
     def attempts(self) -> Count:
@@ -138,6 +132,7 @@ def begin(
     wanted: Flag,
     saved: Count | None = None,
     search: ArrayTree = None,
+    peaks: Peaks | None = None,
 ) -> FastState:
     """The first state of a solve, where `rate` is f_fast at its start."""
     tau = task.problem.start
@@ -158,6 +153,7 @@ def begin(
         work=Work.none(method.middle_levels)._replace(fast_solves=count(running)),
         saved=saved,
         search=search,
+        peaks=peaks,
     )
 
 
@@ -306,6 +302,8 @@ def _attempt(
     """Try one step towards the goal."""
     solver = method.solvers[index]
     end = task.sizing.step_end(solver, old.control.h, old.tau, goal)
+    if old.peaks is not None and solver.is_exact:
+        end = jnp.minimum(end, old.peaks.next_look(old.tau, old.attempts))
     if old.search is not None:
         observer, _ = _observer(task)
         end = observer.limit(old.search, old.tau, end)
@@ -338,16 +336,19 @@ def _attempt(
     )
     work = trial.work._replace(fast_steps=count(accepted), rejected_fast_steps=count(~accepted))
     has_arrived = accepted & (end >= goal)
+    tau = jnp.where(accepted, end, old.tau)
+    x = select(accepted, trial.x, old.x)
     return old._replace(
         running=goes_on & ~has_arrived & (fault == 0),
-        tau=jnp.where(accepted, end, old.tau),
-        x=select(accepted, trial.x, old.x),
+        tau=tau,
+        x=x,
         rate=select(accepted, trial.rate, old.rate),
         control=control,
         error=old.error + jnp.where(accepted, verdict.error, 0),
         fault=fault,
         work=old.work.plus(work),
         search=search,
+        peaks=None if old.peaks is None else old.peaks.after(tau, x.value),
     )
 
 

@@ -5,11 +5,12 @@ from math import factorial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from mrijax._fast.arithmetic import Sum, recentre
-from mrijax._fast.contract import FastSolver, ForcedProblem, Trial, Work
-from mrijax._jax.types import ArrayTree, Flag, Vector
+from mrijax._fast.contract import FastSolver, FastTerm, ForcedProblem, Trial, Work
+from mrijax._jax.types import ArrayTree, Flag, Time, Vector
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.jacobian import FunctionTraits, JacobianEntries
 from mrijax._linear.phi import phi_sum
@@ -31,6 +32,25 @@ class Exponential(FastSolver):
     embedded_order = 4  # There is no error to scale, so any order would do.
     measures_error = True
     is_exact = True
+
+    @property
+    def may_oscillate(self) -> np.ndarray:
+        """The mask of the entries that share their block. A real one alone only grows or decays."""
+        is_pair = (self.blocks.indices >= 0).sum(axis=0) > 1
+        return np.broadcast_to(is_pair, self.blocks.indices.shape).ravel()[self.blocks.places]
+
+    def frequency(self, term: FastTerm, t: Time, y: Vector) -> Array:
+        """The mean angular frequency of blocks of two, weighted by how fast each one moves."""
+        term, t, y = lax.stop_gradient((term, t, y))
+        x = term.moved.take(y)
+        f = term.at(t, term.inputs.take(y))
+        (a, b), (c, d) = JacobianEntries(self.blocks, FunctionTraits(cost=0)).of(f, x)
+        by_block = jnp.sqrt(jnp.maximum(-b * c - (a - d) ** 2 / 4, 0))
+        by_entry = self.blocks.scatter(jnp.stack([by_block, by_block]))
+        rate = f(x)
+        mean = term.norm.of_values(by_entry * rate, x) / term.norm.of_values(rate, x)
+        # A state at rest gives no weights, and the forcing may excite any block.
+        return jnp.where(jnp.isfinite(mean), mean, by_block.max())
 
     def step(
         self,

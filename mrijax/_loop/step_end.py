@@ -34,7 +34,8 @@ def choose_end(solver: Solver, problem: Problem, state: State) -> tuple[Array, A
         # With events, the inside of every step is observed anyway.
         if plan.ends_on_save is not None and solver.looks_inside and problem.events is None:
             goal = jnp.where(plan.ends_on_save, jnp.minimum(goal, next_save), goal)
-        step = _even_step(step, goal - state.clock, problem.max_step, solver.checks)
+        even = _even_step(step, goal - state.clock, problem.max_step, solver.checks)
+        step = even if plan.is_exact is None else jnp.where(plan.is_exact, step, even)
     step = jnp.maximum(step + state.lag, smallest_step(state.clock))
     end = state.clock + step
     # Rounding must not leave a sliver of a step before the goal.

@@ -18,6 +18,7 @@ from mrijax._fast.driver import SolveFast
 from mrijax._fast.observer import FastObserver
 from mrijax._jax.trees import count
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
+from mrijax._slow.aliasing.watch import Watch
 from mrijax._slow.equation import Equation
 
 
@@ -90,6 +91,7 @@ class SlowTask(NamedTuple):
     needs_end_slope: Flag
     end_time: Time
     observer: StepObserver | None  # of the saves and events inside the step
+    watch: Watch | None = None  # of the fast motion, if the guard against aliasing is around
 
 
 class SlowStep(NamedTuple):
@@ -109,6 +111,7 @@ class SlowStep(NamedTuple):
     steering_error: Array | None = None  # what the controller sees in place of `slow_error`
     inner_attempts: tuple[Count, Count] | None = None  # accepted and rejected, to count as steps
     details: ArrayTree = None  # for the method's own `review`
+    watch: Watch | None = None  # the task's, after the step
 
 
 class Review(NamedTuple):
@@ -137,6 +140,7 @@ class StepPlan(NamedTuple):
 
     step: Time
     ends_on_save: Flag | None = None
+    is_exact: Flag | None = None  # The loop is not to adjust the size so that steps come out even.
 
 
 class Expense(NamedTuple):

@@ -10,6 +10,7 @@ from mrijax._fast.contract import FastTerm
 from mrijax._fast.norm import Norm
 from mrijax._jax.types import Term, Time, Vector
 from mrijax._methods.legs import EXPLICIT, IMPLICIT
+from mrijax._slow.aliasing.exposure import Exposure
 
 # From (t, y, gamma, residual) to about (I - gamma df/dy)^-1 residual.
 Preconditioner = Callable[[Time, Vector, Array, Vector], Vector]
@@ -31,6 +32,7 @@ class Equation(NamedTuple):
     costly: Term | None = None
     # All of the right-hand side as one fast term, for a member whose split does not pay.
     whole: FastTerm | None = None
+    exposure: Exposure | None = None  # for the guard against aliasing, if the method has it
 
     @property
     def slow_terms(self) -> dict[int, Term]:

@@ -16,6 +16,7 @@ from jax import Array
 from mrijax._fast import driver
 from mrijax._fast.contract import Fault, Interval, Work, fault_if
 from mrijax._fast.driver import FastControl, FastMethod, FastState, FastTask, SolveFast
+from mrijax._fast.sizing import AdaptiveSteps, SubCycles
 from mrijax._jax.trees import count
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._slow import fast_solves
@@ -95,16 +96,16 @@ class SingleRate(SlowMethod):
         weights = jnp.zeros((1, 1), size.dtype)
         slopes = [jnp.zeros_like(y.value)]
         problem = forced_problem(term, task.interval, start, y.value, weights, slopes)
+        x = term.moved.take(y.value)
         counts_fast_steps = self.steps_per_window is None and not self.follows_controller
         fast_task = FastTask(
             problem=problem,
             end=task.reach,
-            ratio=task.ratio,
+            sizing=AdaptiveSteps() if task.ratio is None else SubCycles(task.ratio, size=x),
             tolerance=self._tolerance(task),
             budget=jnp.minimum(task.budget, task.attempts_left)
             if counts_fast_steps
             else task.budget,
-            size=term.moved.take(y.value),
         )
         if task.observer is not None:
             whole = whole_state(problem, y.value, weights, slopes)
@@ -119,7 +120,7 @@ class SingleRate(SlowMethod):
             fast,
             fast_task,
             x=jax.tree.map(term.moved.take, y),
-            rate=fast_solves.first_rate(fast, evaluate, task.active, fast_task.size),
+            rate=fast_solves.first_rate(fast, evaluate, task.active, x),
             control=control._replace(h=jnp.fmin(control.h / size, 1)),
             wanted=task.active,
             saved=observations.saved,

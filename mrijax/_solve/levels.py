@@ -20,12 +20,13 @@ from mrijax._slow.mri.nested import Nested
 from mrijax._slow.mri.stepper import Stepper
 from mrijax._solve.arguments import method_of
 from mrijax._solve.assembly import Assembly
+from mrijax._solve.exposure import SlowTerm
 from mrijax._solve.fast_choice import FastPart, Use, fast_part
 from mrijax._solve.terms import IMEX, Field, Multirate
 from mrijax._structure.selection import Selection
 
-# The tables between which a solve switches, and the one for a fast term that is solved exactly. MERK
-# covers each step several times with fast solves, which then costs little.
+# The tables between which a solve switches, and the one for a fast term that is solved exactly.
+# MERK covers each step several times with fast solves, which then costs little.
 TABLES = ("ERK45a", "MERK43")
 TABLES_IF_EXACT = ("MERK43",)
 # Rough costs in flops around an evaluation of the slow term: of the sums over about five slopes
@@ -40,6 +41,7 @@ class Level(NamedTuple):
     equation: Equation
     stepper: Stepper
     slow_cost: float  # of one evaluation
+    slow_terms: list[SlowTerm]
 
 
 def slow_evaluation_cost(assembly: Assembly, *terms: Hoisted) -> float:
@@ -114,7 +116,12 @@ def level(
         fast_error=strategy_named(fast_error),
         embedding=embedding,
     )
-    return Level(equation, stepper, slow_evaluation_cost(assembly, *present))
+    return Level(
+        equation=equation,
+        stepper=stepper,
+        slow_cost=slow_evaluation_cost(assembly, *present),
+        slow_terms=list(map(SlowTerm, present, structures)),
+    )
 
 
 def _traced(assembly: Assembly, f: Field | Hoisted, name: str) -> Hoisted:

@@ -19,6 +19,7 @@ from mrijax._slow.mri.method import Tables
 from mrijax._slow.single_rate import SingleRate
 from mrijax._solve.arguments import ADAMS
 from mrijax._solve.assembly import Assembly
+from mrijax._solve.exposure import SlowTerm, guarded
 from mrijax._solve.fast_choice import FastPart, Use, embedded_fast_part, fast_part
 from mrijax._solve.levels import Level, level, slow_evaluation_cost
 from mrijax._solve.terms import IMEX, Field, Multirate
@@ -131,10 +132,21 @@ def _for_a_sum(
     if isinstance(named, SlowMethod):
         return split.equation, named
     if named == ADAMS or (named is None and _adams_is_cheaper(assembly, split)):
-        return split.equation, _adams(assembly, split.stepper.fast, split.slow_cost)
-    if steering.is_adaptive:
-        return split.equation, CheckedTables(split.stepper, split.slow_cost)
-    return split.equation, Tables(split.stepper)
+        method: SlowMethod = _adams(assembly, split.stepper.fast, split.slow_cost)
+        samples_per_step = 1
+    elif steering.is_adaptive:
+        method = CheckedTables(split.stepper, split.slow_cost)
+        samples_per_step = min(len(set(table.c)) - 1 for table in split.stepper.tables)
+    else:
+        return split.equation, Tables(split.stepper)
+    return guarded(
+        assembly,
+        split.equation,
+        method,
+        slow_terms=split.slow_terms,
+        fast=split.stepper.fast,
+        samples_per_step=samples_per_step,
+    )
 
 
 def _adams_is_cheaper(assembly: Assembly, split: Level) -> bool:
@@ -165,7 +177,7 @@ def _may_use_adams(assembly: Assembly, steering: Steering) -> bool:
 def _for_an_embedded_part(assembly: Assembly, parts: Embedded) -> tuple[Equation, SlowMethod]:
     y = assembly.y
     value = jax.eval_shape(parts.costly, y.ravel()[0], y)
-    assembly.analyse(parts.costly)
+    structure = assembly.analyse(parts.costly)
     like = jnp.zeros_like(y, shape=value.shape)
     fast = embedded_fast_part(assembly, parts.rest, like, assembly.options.fast_table)
     equation = Equation(
@@ -175,7 +187,14 @@ def _for_an_embedded_part(assembly: Assembly, parts: Embedded) -> tuple[Equation
         norm=assembly.norm,
         costly=assembly.guard(parts.costly),
     )
-    return equation, _adams(assembly, fast.method, slow_evaluation_cost(assembly, parts.costly))
+    return guarded(
+        assembly,
+        equation,
+        _adams(assembly, fast.method, slow_evaluation_cost(assembly, parts.costly)),
+        slow_terms=[SlowTerm(parts.costly, structure)],
+        fast=fast.method,
+        samples_per_step=1,
+    )
 
 
 def _may_end_early(assembly: Assembly) -> bool:

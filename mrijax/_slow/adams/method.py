@@ -23,12 +23,14 @@ from mrijax._fast import driver
 from mrijax._fast.arithmetic import Sum, combine
 from mrijax._fast.contract import Fault, Interval, Work, fault_if
 from mrijax._fast.driver import FastControl, FastMethod, FastTask, SolveFast
+from mrijax._fast.sizing import AdaptiveSteps
 from mrijax._jax.trees import count, read_row, select, varying, when, when_any
 from mrijax._jax.types import Count, Flag, Term, Time, Vector
 from mrijax._slow import bounds, fast_solves
 from mrijax._slow.adams import orders
 from mrijax._slow.adams.differences import Basis, Nodes, first_table, next_table
 from mrijax._slow.adams.orders import OrderChoice, Sizes
+from mrijax._slow.aliasing.watch import Watch
 from mrijax._slow.contract import (
     Expense,
     MethodsInUse,
@@ -86,6 +88,7 @@ class Passes(NamedTuple):
     fault: Count
     work: Work
     observations: Observations
+    watch: Watch | None
 
 
 class _Setting(NamedTuple):
@@ -176,6 +179,7 @@ class Adams(SlowMethod):
             fault=count(0),
             work=Work.none(self.middle_levels).plus(Work(fast_evals=carries_rate)),
             observations=observations,
+            watch=task.watch,
         )
         # The passes are turns of one loop, so that the program holds one copy of the fast solvers.
         passes = count(np.arange(3 if self.observes_apart and task.observer is not None else 2))
@@ -195,6 +199,7 @@ class Adams(SlowMethod):
             observations=last.observations,
             observed_y=last.observed_y,
             details=last.fast_steps,
+            watch=last.watch,
         )
         return step if self.replays else self._with_estimates(setting, last, step)
 
@@ -256,10 +261,9 @@ class Adams(SlowMethod):
         fast_task = FastTask(
             problem=problem,
             end=start + 1,
-            ratio=None,
+            sizing=AdaptiveSteps(),
             tolerance=task.tolerance,
             budget=task.budget,
-            size=term.moved.take(y.value),
         )
         if task.observer is not None:
             observes = index == (_OBSERVED if self.observes_apart else _CORRECTOR)
@@ -282,6 +286,7 @@ class Adams(SlowMethod):
             wanted=now.approved,
             saved=now.observations.saved,
             search=now.observations.search,
+            peaks=None if now.watch is None else now.watch.peaks_for(index == _PREDICTOR),
         )
         last, rows, _ = self.solve_fast(self.fast, fast_task, first, now.observations.rows)
         end = state_after(problem, y, setting.weights, slopes, last.tau, last.x)
@@ -301,6 +306,11 @@ class Adams(SlowMethod):
         )
         if self.replays:
             return new
+        if now.watch is not None:
+            # A step that the predictor shows to pass over a peak is stopped before it evaluates g.
+            watch = now.watch.with_peaks(last.peaks, index == _PREDICTOR)
+            watch = watch.with_sample(last.x.value, index == _PREDICTOR)
+            new = new._replace(watch=watch, approved=new.approved & ~watch.objects())
         measure = partial(self._measure, setting, new, predicted=now.y)
         gap, sizes, approved = when(
             index == _CORRECTOR, measure, (new.gap, new.sizes, new.approved)

@@ -104,7 +104,8 @@ class Fallback(SlowMethod):
         is_returning = memory.is_stale & ~memory.has_returned
         step = jnp.where(is_returning, _RETURNING_STEP * memory.whole.fast.h, split.step)
         ends_on_save = None if split.ends_on_save is None else split.ends_on_save & ~is_whole
-        return StepPlan(jnp.where(is_whole, whole.step, step), ends_on_save)
+        is_exact = None if split.is_exact is None else split.is_exact & ~is_whole
+        return StepPlan(jnp.where(is_whole, whole.step, step), ends_on_save, is_exact)
 
     def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
         memory = state.memory

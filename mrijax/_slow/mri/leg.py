@@ -88,8 +88,7 @@ def _solve_fast_problem(context: StepContext, stages: Stages, leg: LegArrays[Arr
     plain_task = FastTask(
         problem=problem,
         end=leg.end,
-        ratio=stepper.stepping.sizing(task.ratio, term.moved.take(task.y.value)),
-        size=term.moved.take(task.y.value),
+        sizing=stepper.stepping.sizing(task.ratio, term.moved.take(task.y.value)),
         tolerance=task.tolerance,
         budget=task.budget,
         only_estimates=leg.is_aside & ~leg.extends,
@@ -106,6 +105,7 @@ def _solve_fast_problem(context: StepContext, stages: Stages, leg: LegArrays[Arr
         active,
         saved=stages.observations.saved,
         search=stages.observations.search,
+        peaks=None if stages.watch is None else stages.watch.peaks_for(~leg.is_aside),
     )
     last, rows, _ = stepper.solve_fast(stepper.fast, fast_task, first, stages.observations.rows)
 
@@ -125,6 +125,7 @@ def _solve_fast_problem(context: StepContext, stages: Stages, leg: LegArrays[Arr
         most_fast_steps=jnp.maximum(stages.most_fast_steps, last.work.fast_steps),
         work=stages.work.plus(last.work).plus(found.work),
         observations=Observations(saved=last.saved, search=last.search, rows=rows),
+        watch=None if stages.watch is None else stages.watch.with_peaks(last.peaks, ~leg.is_aside),
     )
 
 

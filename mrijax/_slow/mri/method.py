@@ -109,6 +109,7 @@ class Tables(SlowMethod):
             needs_end_slope=task.needs_end_slope,
             end_time=task.end_time,
             observer=observer,
+            watch=task.watch,
         )
 
     def _outcome(self, before: SlowState, stages: Stages) -> SlowStep:
@@ -128,6 +129,7 @@ class Tables(SlowMethod):
             observations=stages.observations,
             observed_y=stages.aside.value,
             details=stages.most_fast_steps,
+            watch=stages.watch,
         )
 
     def review(

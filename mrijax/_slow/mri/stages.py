@@ -9,6 +9,7 @@ from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Interval, Work
 from mrijax._fast.driver import FastControl
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
+from mrijax._slow.aliasing.watch import Watch
 from mrijax._slow.contract import Observations, StepObserver
 from mrijax._slow.equation import Equation
 
@@ -31,6 +32,7 @@ class TableTask(NamedTuple):
     needs_end_slope: Flag | bool = True
     end_time: Time | None = None
     observer: StepObserver | None = None
+    watch: Watch | None = None
 
 
 class InnerSolvers(NamedTuple):
@@ -62,6 +64,7 @@ class Stages(NamedTuple):
     most_fast_steps: Count  # in any one fast solve
     work: Work
     observations: Observations
+    watch: Watch | None
 
     @property
     def columns(self) -> list[Vector]:

@@ -53,7 +53,7 @@ def take_step(
         closes=task.approve is not None,
         extends=task.observer is not None,
     )
-    unclosed = task._replace(approve=None, observer=None)
+    unclosed = task._replace(approve=None, observer=None, watch=None)
     rough = stepper.fast_error.rough_step(partial(take_step, stepper.rough(), unclosed, inner))
 
     first = _first_stages(stepper, task, inner, observations, columns=legs.correction.shape[-1])
@@ -98,6 +98,7 @@ def _first_stages(
         most_fast_steps=count(0),
         work=work,
         observations=observations,
+        watch=task.watch,
     )
 
 
@@ -137,6 +138,10 @@ def _reach_and_estimate(
     leg_by_table = read_row(context.legs, index)
     leg = jax.tree.map(partial(of_table, task.table), leg_by_table)
     after = reach_stage(context, before, leg)
+    if after.watch is not None:
+        x = task.equation.fast.moved.take(after.stage.value)
+        is_sample = (leg.column != NO_COLUMN).any()
+        after = after._replace(watch=after.watch.with_sample(x, is_sample))
     # All tables give the solution in the same leg, so a batch takes this branch together.
     estimate = partial(_estimate, context, rough, after)
     estimates = when(leg_by_table.gives_solution[0], estimate, after.estimates)
@@ -185,6 +190,8 @@ def _estimate(context: StepContext, rough: Stages | None, stages: Stages) -> Est
     approved = task.active & (fault == 0)
     if task.approve is not None:
         approved &= task.approve(slow_error, fast_error)
+    if stages.watch is not None:
+        approved &= ~stages.watch.objects()
     return Estimates(slow_error=slow_error, fast_error=fast_error, fault=fault, approved=approved)
 
 

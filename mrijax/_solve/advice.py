@@ -5,10 +5,10 @@ from mrijax._loop.status import Status
 _X64 = 'a float64 `y0` with `jax.config.update("jax_enable_x64", True)`'
 ADVICE = {
     Status.MAX_STEPS: (
-        "The steps were too short to reach the end within `max_steps`. If `t_final` is not far from "
-        "the end, raise `max_steps` or loosen the tolerances. If you have named a `method` or a "
-        "`controller`, the slow term may be stiff or oscillate quickly: leave them out, move that "
-        'part to `f_fast`, or use an implicit `method` such as "ESDIRK46a".'
+        "The steps were too short to reach the end within `max_steps`. If `t_final` is not far "
+        "from the end, raise `max_steps` or loosen the tolerances. If you have named a `method` or "
+        "a `controller`, the slow term may be stiff or oscillate quickly: leave them out, move "
+        'that part to `f_fast`, or use an implicit `method` such as "ESDIRK46a".'
     ),
     Status.MAX_FAST_STEPS: (
         "The fast steps were too short to reach the end. If the fast term is stiff, leave "

@@ -46,7 +46,7 @@ def follow(model: Model, flow: Flow) -> Outcome:
         t = piece.end
         y = piece.state_at(t)
         if piece.event is not None:
-            y, ended = _after_event(model, piece.event, t, y)
+            y, ended = _after_events(model, [piece.event], t, y)
         if not ended:
             y, ended = _after_impulses(model, t, y)
     raise Unfinished(f"{MAX_PIECES} pieces reached only t = {t}.")
@@ -68,27 +68,32 @@ def _after_impulses(model: Model, t: float, y: np.ndarray) -> tuple[np.ndarray, 
         return y, False
     for index in np.flatnonzero(np.asarray(model.impulses.times) == t):
         kicked = model.impulses.apply(index, t, y, model.args)
-        y, ended = _after_jump(model, t, before=y, after=kicked)
+        y, ended = _after_events(model, _crossed(model, t, before=y, after=kicked), t, kicked)
         if ended:
             return y, True
     return y, False
 
 
-def _after_event(model: Model, index: int, t: float, y: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The state after an event, and whether the solve ends there."""
-    reset = model.events[index].reset
-    if reset is None:
-        return y, True
-    return _after_jump(model, t, before=y, after=reset(t, y, model.args), cause=index)
-
-
-def _after_jump(
-    model: Model, t: float, before: np.ndarray, after: np.ndarray, cause: int | None = None
+def _after_events(
+    model: Model, fired: list[int], t: float, y: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """Fire the first event whose condition a jump of the state has carried across zero."""
-    for index, event in enumerate(model.events):
-        old = event.condition(t, before, model.args)
-        new = event.condition(t, after, model.args)
-        if index != cause and old < 0 <= new:
-            return _after_event(model, index, t, after)
-    return after, False
+    """The state after some events that fire together, and whether the solve ends there."""
+    if not fired:
+        return y, False
+    resets = [model.events[index].reset for index in fired]
+    after = y
+    for reset in filter(None, resets):
+        after = reset(t, after, model.args)
+    if None in resets:
+        return after, True
+    set_off = [index for index in _crossed(model, t, before=y, after=after) if index not in fired]
+    return _after_events(model, set_off, t, after)
+
+
+def _crossed(model: Model, t: float, before: np.ndarray, after: np.ndarray) -> list[int]:
+    """The events whose conditions a jump of the state has carried across zero."""
+    return [
+        index
+        for index, event in enumerate(model.events)
+        if event.condition(t, before, model.args) < 0 <= event.condition(t, after, model.args)
+    ]

@@ -245,12 +245,13 @@ def _review_solvers(
     def measure(_: Stiffness) -> Stiffness:
         x = state.x.value
         rate = task.problem.rate(state.tau, x) if state.rate is None else state.rate
-        return measure_stiffness(task.problem, state.tau, x, rate)
+        return measure_stiffness(task.problem, state.tau, task.end, x, rate)
 
     def review(before: tuple[Switch, Array, Count]) -> tuple[Switch, Array, Count]:
         switch, h, _ = before
         measures = switching.needs_stiffness(lineup, switch)
-        unknown = Stiffness(spectral_radius=jnp.zeros_like(h), decays=jnp.array(False))
+        zero = jnp.zeros_like(h)
+        unknown = Stiffness(spectral_radius=zero, decays=jnp.array(False), time_left=zero)
         switch, factor = switching.review(lineup, switch, when_any(measures, measure, unknown))
         evals = (POWER_ITERATIONS + int(state.rate is None)) * count(measures)
         return switch, jnp.minimum(h * factor, 1), evals

@@ -35,7 +35,7 @@ def directional_derivative(
     return (problem.rate(tau, x + direction * (size / norm(direction, x))) - rate) / size
 
 
-def measure_stiffness(problem: ForcedProblem, tau: Array, x: Vector, rate: Vector) -> Stiffness:
+def measure_stiffness(problem: ForcedProblem, tau: Array, end: Array, x: Vector, rate: Vector) -> Stiffness:
     """The spectral radius of df/dx by the power method.
 
     At the edge of f's domain, as with the root of an entry at zero, it cannot be measured. It then
@@ -57,7 +57,11 @@ def measure_stiffness(problem: ForcedProblem, tau: Array, x: Vector, rate: Vecto
     last, _ = lax.scan(iterate, varying(first), length=POWER_ITERATIONS)
     # A pair of complex eigenvalues shows its modulus only over two iterations.
     radius = jnp.sqrt(last.growth) * jnp.sqrt(last.growth_before)
-    return Stiffness(jnp.where(jnp.isfinite(radius), radius, jnp.inf), decays=last.turn < 1)
+    return Stiffness(
+        spectral_radius=jnp.where(jnp.isfinite(radius), radius, jnp.inf),
+        decays=last.turn < 1,
+        time_left=lax.stop_gradient(end - tau) * jnp.abs(problem.interval.step),
+    )
 
 
 def damper(term: FastTerm, t: Time, y: Vector, dt: Time) -> Callable[[Vector], Vector]:

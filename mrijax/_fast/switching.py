@@ -39,9 +39,8 @@ _POLLUTES_SLOW_ERROR = 0.4
 _MARGIN = 1.2
 # With fewer high-order steps than this to a solve, most solves take a single one.
 _FEW_STEPS = 1.4
-# The first trial of the costly stiff solver waits until as much has been spent as the trial will
-# cost. A later one waits this many times as long, so that failed trials add little to a long solve.
-_COSTLY_TRIAL_SPACING = 8
+# Trials of the costly stiff solver may take this share of the work, done and foreseen.
+_COSTLY_TRIALS_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Switch(NamedTuple):
     used: Count  # a bit for each solver that has had a turn
     previous: Count  # the solver last left, or last tried in vain
     cost_to_beat: Array  # that of the previous solver per unit of time in a trial; otherwise zero
-    credit: Array  # what has been spent towards a trial of the costly stiff solver
+    credit: Array  # what trials of the costly stiff solver may still take of the work done
     wait: Count  # attempts between reviews
     attempts: Count
     solves: Count
@@ -119,10 +118,11 @@ class Switch(NamedTuple):
 
 
 class Stiffness(NamedTuple):
-    """Of the fast term, where a review takes place."""
+    """Of the fast problem, where a review takes place."""
 
     spectral_radius: Array
     decays: Flag  # whether the fastest mode decays without turning
+    time_left: Array  # in this fast solve
 
 
 def needs_stiffness(lineup: Lineup, switch: Switch) -> Flag:
@@ -139,7 +139,9 @@ def review(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Switch
     attempt_cost = _of_solver(lineup.costs, solver, dtype)
     spent = attempt_cost * switch.attempts.astype(dtype)
     cost_per_time = jnp.fmin(spent / switch.covered, jnp.finfo(dtype).max)
-    switch = switch._replace(credit=switch.credit + spent)
+    is_costly_trial = switch.on_trial & (solver > lineup.stiff[0])
+    earned = jnp.where(is_costly_trial, -spent, _COSTLY_TRIALS_SHARE * spent)
+    switch = switch._replace(credit=switch.credit + earned)
     candidate, needs_no_trial = _candidate(lineup, switch, stiffness)
 
     fails_trial = switch.on_trial & (cost_per_time > switch.cost_to_beat)
@@ -149,13 +151,11 @@ def review(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Switch
     is_newcomer = changes & ~switch.on_trial
     starts_trial = is_newcomer & ~needs_no_trial
     wait = jnp.where(is_newcomer, switch.wait, jnp.minimum(2 * switch.wait, _LONGEST_WAIT))
-    debt = (1 - _COSTLY_TRIAL_SPACING) * _TRIAL * attempt_cost
     reviewed = switch.restarted()._replace(
         solver=chosen,
         used=switch.used | jnp.where(starts_trial, 0, 1 << chosen),
         previous=jnp.where(changes, solver, switch.previous),
         cost_to_beat=jnp.where(starts_trial, cost_per_time, 0),
-        credit=jnp.where(solver > lineup.stiff[0], debt, switch.credit),
         wait=jnp.where(passes_trial, jnp.maximum(switch.wait // 2, _SHORTEST_WAIT), wait),
     )
     # The next solver starts from the step at which it would just break even.
@@ -192,9 +192,13 @@ def _candidate(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Co
         candidate = jnp.where(solver == own, jnp.where(is_cheaper, count(cheaper), own), candidate)
     if len(lineup.stiff) > 1:
         costly = lineup.stiff[1]
-        is_affordable = switch.credit > _TRIAL * lineup.costs[costly]
-        turns_costly = is_near_limit & is_affordable & _may_gain(lineup, switch, costly)
-        candidate = jnp.where((solver == stiff) & turns_costly, costly, candidate)
+        steps_left = stiffness.spectral_radius * stiffness.time_left / lineup.stability_limits[stiff]
+        foreseen = _COSTLY_TRIALS_SHARE * steps_left * lineup.costs[stiff]
+        is_affordable = switch.credit + foreseen > _TRIAL * lineup.costs[costly]
+        turns_costly = (candidate == stiff) & is_affordable & _may_gain(lineup, switch, costly)
+        # An explicit pair passes over the cheaper stiff solver, unless that has just been in vain.
+        is_next = (solver == stiff) | (is_explicit & (switch.previous != costly))
+        candidate = jnp.where(turns_costly & is_next, costly, candidate)
     return candidate, limits_slow_step
 
 

@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 
 import mrijax
 from mrijax._batching.hint import fits_one_kernel
-from mrijax._jax.hoisting import equations, hoist
+from mrijax._jax.hoisting import hoist
 from mrijax._jax.probes import has_forward_derivative
+from mrijax._jax.rewriting import equations
 from mrijax._linear.blocks import Blocks
 from mrijax._linear.choice import LinearSolvers, function_traits
 from mrijax._linear.dense import DenseSolver
@@ -155,7 +156,7 @@ def hard_matrices(size):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("size", "order"), [(1, 1), (1, 6), (2, 2), (2, 6)])
+@pytest.mark.parametrize(("size", "order"), [(1, 1), (1, 6), (1, 9), (2, 2), (2, 6), (2, 9)])
 def test_phi_functions_are_accurate_to_rounding(size, order, dtype):
     matrices = hard_matrices(size).astype(dtype)
     vectors = np.random.default_rng(3).uniform(1, 2, (order, size))

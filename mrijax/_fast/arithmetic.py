@@ -1,7 +1,7 @@
 """Sums and polynomials of state vectors."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,7 +33,7 @@ class Sum(NamedTuple):
         return (self.value - other.value) + (self.residue - other.residue)
 
 
-def combine(weights: Sequence[Any], vectors: Sequence[Array]) -> Array:
+def combine(weights: Sequence[Array | float], vectors: Sequence[Array]) -> Array:
     """A weighted sum, spelled out so that it cannot fall to a GPU's reduced matmul precision."""
     terms = [
         weight * vector
@@ -63,6 +63,8 @@ def recentre(coefficients: Sequence[Array], x: Array) -> list[Array]:
 def irregular(like: Array, phase: float = 0.0) -> Array:
     """Fixed numbers of size 0.5 to 1.5, whose signs and sizes follow no pattern of a model."""
     index = jnp.arange(1, like.size + 1, dtype=like.dtype).reshape(like.shape)
+    # Multiples of the reciprocal of the plastic number fill the unit interval evenly, and the
+    # second factor breaks up their regular spacing.
     turns = (index * 0.7548776662 + phase) * (index % 17 + 1)
     centred = 2 * (turns - jnp.floor(turns)) - 1
     return centred + jnp.copysign(0.5, centred)

@@ -35,7 +35,9 @@ def directional_derivative(
     return (problem.rate(tau, x + direction * (size / norm(direction, x))) - rate) / size
 
 
-def measure_stiffness(problem: ForcedProblem, tau: Array, end: Array, x: Vector, rate: Vector) -> Stiffness:
+def measure_stiffness(
+    problem: ForcedProblem, tau: Array, end: Array, x: Vector, rate: Vector
+) -> Stiffness:
     """The spectral radius of df/dx by the power method.
 
     At the edge of f's domain, as with the root of an entry at zero, it cannot be measured. It then

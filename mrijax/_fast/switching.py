@@ -192,7 +192,9 @@ def _candidate(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Co
         candidate = jnp.where(solver == own, jnp.where(is_cheaper, count(cheaper), own), candidate)
     if len(lineup.stiff) > 1:
         costly = lineup.stiff[1]
-        steps_left = stiffness.spectral_radius * stiffness.time_left / lineup.stability_limits[stiff]
+        steps_left = (
+            stiffness.spectral_radius * stiffness.time_left / lineup.stability_limits[stiff]
+        )
         foreseen = _COSTLY_TRIALS_SHARE * steps_left * lineup.costs[stiff]
         is_affordable = switch.credit + foreseen > _TRIAL * lineup.costs[costly]
         turns_costly = (candidate == stiff) & is_affordable & _may_gain(lineup, switch, costly)

@@ -10,19 +10,29 @@ harmless arguments, since a NaN there would reach the derivative.
 from collections.abc import Sequence
 from itertools import count
 from math import factorial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-# A function of the 2 x 2 matrix mean I + N, where N^2 = square I, as its weights on I and on N.
-Weights = tuple[Any, Any]
 # exp of this is nothing beside 1. Further out, maths libraries take a slow path for underflow.
 _NEGLIGIBLE = -80.0
+# Each step of Horner's rule waits for the last, and a CPU can work on about this many at once.
+_CHAINS = 4
+# Real eigenvalues count as well apart if their half-difference is over this share of their mean.
+_APART = 0.25
 
 
-class _Split(NamedTuple):
+class _Weights(NamedTuple):
+    """A function of the 2 x 2 matrix mean I + N, as its weights on I and on N."""
+
+    even: Array
+    odd: Array
+
+
+class _Traceless(NamedTuple):
     """A matrix as scale (mean I + N), where N = [[half, b], [c, -half]]."""
 
     scale: Array
@@ -39,10 +49,10 @@ def phi_sum(matrix: Array, vectors: Sequence[Array]) -> Array:
 
     Args:
         matrix: Shape (size, size, count), where the size is 1 or 2.
-        vectors: Up to six arrays of shape (size, count).
+        vectors: Arrays of shape (size, count).
     """
     if len(matrix) == 1:
-        return _dot(_scalar_phis(matrix[0], len(vectors)), vectors)
+        return _scalar_sum(matrix[0], vectors)
     if len(matrix) == 2:
         return _two_by_two(matrix, vectors)
     raise ValueError(f"`phi_sum` takes matrices of size 1 or 2, not {len(matrix)}.")
@@ -58,126 +68,180 @@ def _radius(order: int) -> float:
     return max(1.0, order / 2)
 
 
-def _degree(order: int, dtype: Any) -> int:
+def _degree(order: int, dtype: DTypeLike) -> int:
     """The last k whose 1/k! counts in the series of phi_order, and of its derivative."""
     smallest = float(jnp.finfo(dtype).eps) / factorial(order)
     return next(k for k in count(order) if _radius(order) ** (k - order) < smallest * factorial(k))
 
 
-def _scalar_phis(z: Array, order: int) -> list[Array]:
-    """phi_1(z) to phi_order(z)."""
-    small = jnp.abs(z) < _radius(order)
-    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
-    degree = _degree(order, z.dtype)
-    down: list[Any] = [1 / factorial(degree)]
-    for k in range(degree - 1, 0, -1):
-        down.insert(0, 1 / factorial(k) + near * down[0])
-    up, reciprocal = [jnp.exp(jnp.maximum(far, _NEGLIGIBLE))], 1 / far
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, lowest power first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = coefficient + x * total
+    return total
+
+
+def _taylor_series(z: Array, order: int) -> Array:
+    """phi_order near zero, as several independent polynomials in a power of z."""
+    # The coefficients are scaled by order!, which keeps them within the range of float32.
+    last = _degree(order, z.dtype)
+    coefficients = [factorial(order) / factorial(k) for k in range(order, last + 1)]
+    power = z**_CHAINS
+    chains = [_polynomial(coefficients[first::_CHAINS], power) for first in range(_CHAINS)]
+    total = chains[-1]
+    for chain in chains[-2::-1]:
+        total = chain + z * total
+    return total * (1 / factorial(order))
+
+
+def _scalar_sum(z: Array, vectors: Sequence[Array]) -> Array:
+    order = len(vectors)
+    is_small = jnp.abs(z) < _radius(order)
+    near = jnp.where(is_small, z, 0)
+    far = jnp.where(is_small, 1, z)
+    downwards = [_taylor_series(near, order)]
+    for k in range(order - 1, 0, -1):
+        downwards.insert(0, 1 / factorial(k) + near * downwards[0])
+    reciprocal = 1 / far
+    upwards = [jnp.exp(jnp.maximum(far, _NEGLIGIBLE))]
     for k in range(order):
-        up.append((up[-1] - 1 / factorial(k)) * reciprocal)
-    return [jnp.where(small, down[k], up[k + 1]) for k in range(order)]
+        upwards.append((upwards[-1] - 1 / factorial(k)) * reciprocal)
+    return jnp.where(is_small, _dot(downwards, vectors), _dot(upwards[1:], vectors))
 
 
 def _two_by_two(matrix: Array, vectors: Sequence[Array]) -> Array:
     # Here and below, barriers keep XLA from computing a long chain again for each of its uses.
-    split, vectors = lax.optimization_barrier((_split(matrix), list(vectors)))
-    centre, spread = split.mean, jnp.sqrt(jnp.abs(lax.stop_gradient(split.square)))
-    real = split.square > 0
-    extent = jnp.where(real, jnp.abs(centre) + spread, jnp.sqrt(centre**2 + spread**2))
-    small = extent * split.scale < _radius(len(vectors))
-    wide = (4 * spread > jnp.abs(centre)) | ((centre > 0) & (spread * split.scale > 1))
-    small, apart = lax.optimization_barrier((small, real & ~small & wide))
+    parts, vectors = lax.optimization_barrier((_traceless(matrix), list(vectors)))
+    centre = parts.mean
+    spread = jnp.sqrt(jnp.abs(lax.stop_gradient(parts.square)))
+    is_real = parts.square > 0
+    extent = jnp.where(is_real, jnp.abs(centre) + spread, jnp.sqrt(centre**2 + spread**2))
+    is_small = extent * parts.scale < _radius(len(vectors))
+    # Growth magnifies a difference between the eigenvalues, however small it is beside their mean.
+    grows_apart = (centre > 0) & (spread * parts.scale > 1)
+    is_wide = (spread > _APART * jnp.abs(centre)) | grows_apart
+    is_small, is_apart = lax.optimization_barrier((is_small, is_real & ~is_small & is_wide))
     return jnp.where(
-        apart, _by_projections(split, vectors, apart), _by_recurrence(split, vectors, small, apart)
+        is_apart,
+        _by_projections(parts, vectors, is_apart),
+        _by_recurrence(parts, vectors, is_small, is_apart),
     )
 
 
-def _split(matrix: Array) -> _Split:
-    a, b, c, d = matrix[0, :1], matrix[0, 1:], matrix[1, :1], matrix[1, 1:]
+def _traceless(matrix: Array) -> _Traceless:
+    entries = [matrix[0, :1], matrix[0, 1:], matrix[1, :1], matrix[1, 1:]]
     # Products of entries must not overflow. A power of two scales them without rounding.
-    sizes = [jnp.abs(x) for x in lax.stop_gradient((a, b, c, d))]
-    largest = jnp.maximum(jnp.maximum(sizes[0], sizes[3]), jnp.sqrt(sizes[1]) * jnp.sqrt(sizes[2]))
+    a, b, c, d = (jnp.abs(x) for x in lax.stop_gradient(entries))
+    largest = jnp.maximum(jnp.maximum(a, d), jnp.sqrt(b) * jnp.sqrt(c))
     scale = _leading(jnp.maximum(largest / 2, 1), bits=0)
-    a, b, c, d = lax.optimization_barrier([x / scale for x in (a, b, c, d)])
+    a, b, c, d = lax.optimization_barrier([x / scale for x in entries])
     half = (a - d) / 2
-    return _Split(scale, (a + d) / 2, half, b, c, _cross(half, half, -b, c), _cross(a, d, b, c))
+    return _Traceless(
+        scale=scale,
+        mean=(a + d) / 2,
+        half=half,
+        b=b,
+        c=c,
+        square=_cross(half, half, -b, c),
+        determinant=_cross(a, d, b, c),
+    )
 
 
-def _by_recurrence(split: _Split, vectors: Sequence[Array], small: Array, apart: Array) -> Array:
+def _by_recurrence(
+    parts: _Traceless, vectors: Sequence[Array], is_small: Array, is_apart: Array
+) -> Array:
     """The sum where the eigenvalues are both small, or else complex or close together."""
-    scale, mean, half, b, c, square, _ = split
-    close, order = ~small & ~apart, len(vectors)
+    scale = parts.scale
+    is_close = ~is_small & ~is_apart
     series = _downwards(
-        jnp.where(small, mean, 0) * scale, jnp.where(small, square, 0) * scale * scale, order
+        mean=jnp.where(is_small, parts.mean, 0) * scale,
+        square=jnp.where(is_small, parts.square, 0) * scale * scale,
+        order=len(vectors),
     )
     recurrence = _upwards(
-        jnp.where(close, mean, -1), jnp.where(close, square, 0), jnp.where(close, scale, 1), order
+        mean=jnp.where(is_close, parts.mean, -1),
+        square=jnp.where(is_close, parts.square, 0),
+        scale=jnp.where(is_close, scale, 1),
+        order=len(vectors),
     )
     pairs = list(zip(series, recurrence, strict=True))
-    even = _dot([jnp.where(small, down[0], up[0]) for down, up in pairs], vectors)
-    odd = _dot([jnp.where(small, down[1] * scale, up[1]) for down, up in pairs], vectors)
+    even = _dot([jnp.where(is_small, down.even, up.even) for down, up in pairs], vectors)
+    odd = _dot([jnp.where(is_small, down.odd * scale, up.odd) for down, up in pairs], vectors)
     even, odd = lax.optimization_barrier((even, odd))
-    return even + _apply(half, b, c, -half, odd)
+    return even + _apply(parts.half, parts.b, parts.c, -parts.half, odd)
 
 
-def _by_projections(split: _Split, vectors: Sequence[Array], apart: Array) -> Array:
+def _by_projections(parts: _Traceless, vectors: Sequence[Array], is_apart: Array) -> Array:
     """The sum where the eigenvalues, mean + root and mean - root, are real and well apart."""
-    scale, mean, half, b, c, square, determinant = split
-    root = jnp.sqrt(jnp.where(apart, square, 1))
-    root = jnp.where(mean < 0, -root, root)
+    root = jnp.sqrt(jnp.where(is_apart, parts.square, 1))
+    root = jnp.where(parts.mean < 0, -root, root)
     # The difference would cancel, so the determinant gives the smaller eigenvalue.
-    eigenvalues = jnp.stack([mean + root, determinant / (mean + root)]) * scale[None]
-    eigenvalues = lax.optimization_barrier(jnp.where(apart[None], eigenvalues, 0))
-    phis = _scalar_phis(eigenvalues, len(vectors))
-    larger, smaller = lax.optimization_barrier(_dot(phis, [vector[None] for vector in vectors]))
+    outer = parts.mean + root
+    eigenvalues = jnp.stack([outer, parts.determinant / outer]) * parts.scale[None]
+    eigenvalues = lax.optimization_barrier(jnp.where(is_apart[None], eigenvalues, 0))
+    sums = _scalar_sum(eigenvalues, [vector[None] for vector in vectors])
+    of_larger, of_smaller = lax.optimization_barrier(sums)
     # The projections are (root I + N) / 2 root and (root I - N) / 2 root. Of root + half and
     # root - half one would cancel, and their product is b c.
-    alike = (half < 0) == (root < 0)
-    wide = root + jnp.where(alike, half, -half)
-    narrow = b * c / wide
-    plus, minus = jnp.where(alike, wide, narrow), jnp.where(alike, narrow, wide)
-    return (_apply(plus, b, c, minus, larger) + _apply(minus, -b, -c, plus, smaller)) / (2 * root)
+    is_alike = (parts.half < 0) == (root < 0)
+    wide = root + jnp.where(is_alike, parts.half, -parts.half)
+    narrow = parts.b * parts.c / wide
+    plus = jnp.where(is_alike, wide, narrow)
+    minus = jnp.where(is_alike, narrow, wide)
+    larger = _apply(plus, parts.b, parts.c, minus, of_larger)
+    smaller = _apply(minus, -parts.b, -parts.c, plus, of_smaller)
+    return (larger + smaller) / (2 * root)
 
 
 def _apply(a: Array, b: Array, c: Array, d: Array, vector: Array) -> Array:
+    """[[a, b], [c, d]] times the vector."""
     return jnp.concatenate([a, c]) * vector[:1] + jnp.concatenate([b, d]) * vector[1:]
 
 
-def _downwards(mean: Array, square: Array, order: int) -> list[Weights]:
+def _downwards(mean: Array, square: Array, order: int) -> list[_Weights]:
     """phi_1 to phi_order where both eigenvalues are small."""
     degree = _degree(order, mean.dtype) + 1
-    phis: list[Weights] = [(1 / factorial(degree), 0.0)]
+    phis = [_Weights(jnp.full_like(mean, 1 / factorial(degree)), jnp.zeros_like(mean))]
     for k in range(degree - 1, 0, -1):
         even, odd = phis[0]
-        phis.insert(0, (1 / factorial(k) + mean * even + square * odd, even + mean * odd))
+        phis.insert(0, _Weights(1 / factorial(k) + mean * even + square * odd, even + mean * odd))
     return phis[:order]
 
 
-def _upwards(mean: Array, square: Array, scale: Array, order: int) -> list[Weights]:
+def _upwards(mean: Array, square: Array, scale: Array, order: int) -> list[_Weights]:
     """phi_1 to phi_order of scale (mean I + N), where neither eigenvalue is small."""
-    phis, reciprocal = [_exponential(mean, square, scale)], 1 / (mean * mean - square) / scale
+    reciprocal = 1 / (mean * mean - square) / scale
+    phis = [_exponential(mean, square, scale)]
     for k in range(order):
-        even, odd = phis[-1][0] - 1 / factorial(k), phis[-1][1]
-        phis.append(((mean * even - square * odd) * reciprocal, (mean * odd - even) * reciprocal))
+        even = phis[-1].even - 1 / factorial(k)
+        odd = phis[-1].odd
+        following = _Weights(
+            even=(mean * even - square * odd) * reciprocal, odd=(mean * odd - even) * reciprocal
+        )
+        phis.append(following)
     return phis[1:]
 
 
-def _exponential(mean: Array, square: Array, scale: Array) -> Weights:
+def _exponential(mean: Array, square: Array, scale: Array) -> _Weights:
     """exp(scale (mean I + N)), by cosh and sinh of the root of `square`, or by their series."""
-    tiny = jnp.abs(square) * scale * scale < 1
-    x = jnp.where(tiny, square, 0) * scale * scale
-    cosh: Any = 0.0
-    sinhc: Any = 0.0
-    for k in range(_degree(1, mean.dtype) // 2, -1, -1):
-        cosh, sinhc = 1 / factorial(2 * k) + x * cosh, 1 / factorial(2 * k + 1) + x * sinhc
-    root = jnp.sqrt(jnp.where(tiny, 1, jnp.abs(square)))
-    real = ~tiny & (square > 0)
-    shift, angle = jnp.where(real, root, 0), root * scale
+    is_tiny = jnp.abs(square) * scale * scale < 1
+    x = jnp.where(is_tiny, square, 0) * scale * scale
+    powers = range(_degree(1, mean.dtype) // 2 + 1)
+    cosh = _polynomial([1 / factorial(2 * k) for k in powers], x)
+    sinh_over_root = _polynomial([1 / factorial(2 * k + 1) for k in powers], x)
+    root = jnp.sqrt(jnp.where(is_tiny, 1, jnp.abs(square)))
+    is_real = ~is_tiny & (square > 0)
+    angle = root * scale
     # With the larger exponent taken out, a decay cannot become zero times infinity.
-    growth, ratio = jnp.exp((mean + shift) * scale), jnp.exp(-2 * angle)
-    even = jnp.where(real, (1 + ratio) / 2, jnp.cos(angle))
-    odd = jnp.where(real, (1 - ratio) / 2, jnp.sin(angle)) / root
-    weights = growth * jnp.where(tiny, cosh, even), growth * jnp.where(tiny, sinhc * scale, odd)
+    growth = jnp.exp((mean + jnp.where(is_real, root, 0)) * scale)
+    ratio = jnp.exp(-2 * angle)
+    even = jnp.where(is_real, (1 + ratio) / 2, jnp.cos(angle))
+    odd = jnp.where(is_real, (1 - ratio) / 2, jnp.sin(angle)) / root
+    weights = _Weights(
+        even=growth * jnp.where(is_tiny, cosh, even),
+        odd=growth * jnp.where(is_tiny, sinh_over_root * scale, odd),
+    )
     return lax.optimization_barrier(weights)
 
 

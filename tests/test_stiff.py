@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import mrijax
+from experiments import models
 from mrijax._fast.rosenbrock import Rosenbrock
 from mrijax._linear.contract import LinearCost
 from tests.equations import zero
@@ -107,7 +108,8 @@ def autocatalysis(t, y, rates):
 
 
 @pytest.mark.parametrize(
-    "fast_method", [None, *(pytest.param(name, marks=exhaustive) for name in ("Rodas4", "ESDIRK43"))]
+    "fast_method",
+    [None, *(pytest.param(name, marks=exhaustive) for name in ("Rodas4", "ESDIRK43"))],
 )
 def test_a_stiff_step_does_not_damp_growth_from_below_the_tolerance(fast_method):
     """Two like cells ignite together, which leaves the sign of the determinant as it was."""
@@ -208,3 +210,10 @@ def test_a_very_stiff_term_that_couples_everything_turns_to_gmres():
     solution = mrijax.integrate(f, y0, [0, 1], max_total_fast_steps=20_000)
     np.testing.assert_allclose(solution.y_final, 0.5, rtol=1e-5)
     assert "ESDIRK" in str(solution)
+
+
+def test_a_solve_that_records_every_step_still_turns_stiff():
+    model = models.rober(members=1)
+    solution = mrijax.integrate(model.f, model.y0[0], model.ts, model.args[0], history=500)
+    assert solution.success and solution.stats.fast_steps < 500
+    assert "Rodas5P" in set(solution.history.fast_method)

@@ -211,10 +211,11 @@ def _segment(
         save_at = observer.next_time(old.saved)
         goal = jnp.clip(save_at, old.tau, goal)
     new, tape = _step_to(method, task, goal, record, old, tape)
-    running = old.running & (new.fault == 0)
+    is_live = old.running
     if new.search is not None:
         observer, _ = _observer(task)
-        running &= ~observer.ends(new.search)
+        is_live &= ~observer.ends(new.search)
+    running = is_live & (new.fault == 0)
     if new.saved is not None:
         observer, whole = _observer(task)
         has_stepped = new.work.fast_steps > old.work.fast_steps
@@ -222,12 +223,19 @@ def _segment(
         rows = observer.save(rows, new.saved, saves, whole, new.tau, new.x.value)
         new = new._replace(saved=jnp.where(saves, observer.after(new.saved), new.saved))
     if new.control.switch is not None:
-        new = _review_solvers(method, task, old, new, running)
+        # A solve that has used its budget is taken up again by the next, with the same solvers.
+        is_paused = is_live & (new.fault == Fault.FAST_BUDGET.value)
+        new = _review_solvers(method, task, old, new, running, is_paused)
     return new._replace(running=running & has_more(task, new.tau, new.saved)), (rows, tape)
 
 
 def _review_solvers(
-    method: FastMethod, task: FastTask, old: FastState, state: FastState, running: Flag
+    method: FastMethod,
+    task: FastTask,
+    old: FastState,
+    state: FastState,
+    running: Flag,
+    is_paused: Flag,
 ) -> FastState:
     """Count a segment's steps to its solver, and change that if a review is due and says so."""
     switch = state.control.switch
@@ -235,6 +243,7 @@ def _review_solvers(
     assert switch is not None and lineup is not None
     switch = switch._replace(
         attempts=switch.attempts + state.attempts - old.attempts,
+        solves=switch.solves - count(is_paused),
         covered=switch.covered + (state.tau - old.tau) * jnp.abs(task.problem.interval.step),
     )
     for index, solver in enumerate(method.solvers):
@@ -257,7 +266,7 @@ def _review_solvers(
         return switch, jnp.minimum(h * factor, 1), evals
 
     unchanged = switch, state.control.h, count(0)
-    switch, h, evals = when_any(running & switch.is_due, review, unchanged)
+    switch, h, evals = when_any((running | is_paused) & switch.is_due, review, unchanged)
     control = state.control._replace(switch=switch, h=h)
     return state._replace(control=control, work=state.work.plus(Work(fast_evals=evals)))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import mrijax
 from mrijax._jax import programs
 from mrijax._jax.hoisting import hoist
 from mrijax._jax.partition import freeze_user_data, thaw
@@ -88,3 +89,39 @@ def test_numpy_constants_keep_the_values_that_were_traced():
     traced = hoist(lambda x: x * vector * scalar, 1.0)
     vector[:], scalar[...] = 5, 5
     np.testing.assert_array_equal(jax.jit(lambda x: traced(x))(1.0), [2, 2])
+
+
+def test_index_tables_stay_in_the_program_and_floats_become_leaves():
+    order, mask, weights = jnp.array([2, 0, 1]), np.array([True, False, True]), np.arange(3.0)
+    traced = hoist(lambda x: jnp.where(mask, x[order], weights), np.ones(3))
+    (leaf,) = jax.tree.leaves(traced)
+    np.testing.assert_array_equal(leaf, weights)
+    found = jax.jit(lambda traced, x: traced(x))(traced, np.array([4.0, 5, 6]))
+    np.testing.assert_array_equal(found, [6, 1, 5])
+
+
+def test_an_ensemble_lowers_once_for_each_type_and_setting(monkeypatch):
+    lowered = []
+    lower = jax.stages.Traced.lower
+    monkeypatch.setattr(jax.stages.Traced, "lower", lambda self: lowered.append(1) or lower(self))
+
+    def square(x):
+        return x * x
+
+    for x in (np.arange(3.0), np.ones(3)):
+        np.testing.assert_array_equal(mrijax.ensemble(square)(x), x * x)
+    assert len(lowered) == 1
+    with jax.enable_x64(False):
+        assert mrijax.ensemble(square)(np.ones(3)).dtype == np.float32
+    assert len(lowered) == 2
+
+
+def test_results_of_every_shape_and_type_come_back_from_pieces():
+    def results(x):
+        small = {"flag": x > 2, "pair": jnp.stack([x, -x]), "none": jnp.zeros(0), "same": x}
+        return small, x.astype(jnp.int32), x * jnp.ones((2, 3)), x + jnp.arange(100.0)
+
+    x = np.arange(7.0)
+    found = mrijax.ensemble(results, chunk_size=3)(x)
+    expected = jax.jit(jax.vmap(results))(x)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)

@@ -33,6 +33,8 @@ POINTS = np.concatenate([POINTS, POINTS])
 POINTS[3:, [0, 4, 8]] = [[-0.0, 0, -0.0], [np.inf, -np.inf, 0], [np.nan, -0.0, np.inf]]
 # These read or write files, change settings, or return memory that is not initialised.
 NOT_FUNCTIONS_OF_ARRAYS = {"empty_like", "fromfile", "load", "save", "savez", "set_printoptions"}
+# JAX 0.10 cannot differentiate a jitted call of this one if its order is traced.
+FIXED = {"expn": lambda x: special.expn(2, x)}
 GROUPS = 24
 
 
@@ -41,7 +43,7 @@ def candidates():
         for name, function in sorted(vars(module).items()):
             is_public = not name.startswith("_") and name not in NOT_FUNCTIONS_OF_ARRAYS
             if is_public and callable(function) and not inspect.isclass(function):
-                yield f"{module.__name__}.{name}", function
+                yield f"{module.__name__}.{name}", FIXED.get(name, function)
 
 
 def as_term(function, count, shape):

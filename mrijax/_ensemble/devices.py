@@ -23,7 +23,7 @@ _AXIS = "mrijax_members"
 
 
 @dataclass(frozen=True)
-class Schedule:
+class BatchSchedule:
     """The options of `ensemble` that shape the program, and the devices that it runs on."""
 
     name: str
@@ -61,7 +61,7 @@ def follows_the_caller(batch: Batch) -> bool:
     return on_mesh or not isinstance(batch.members, int)
 
 
-def run_batch(schedule: Schedule, batch: Batch) -> PyTree:
+def run_batch(schedule: BatchSchedule, batch: Batch) -> PyTree:
     """Every member's result."""
     if schedule.everywhere is not None and batch.members:
         return _deal_out(schedule, batch, schedule.everywhere.mesh)
@@ -78,7 +78,7 @@ def run_batch(schedule: Schedule, batch: Batch) -> PyTree:
     return member.structure.unflatten(_run_on_one_device(schedule, member, batch.own))
 
 
-def _trace_member(schedule: Schedule, batch: Batch, off_mesh: bool = False) -> Hoisted:
+def _trace_member(schedule: BatchSchedule, batch: Batch, off_mesh: bool = False) -> Hoisted:
     """The function of one member's own leaves.
 
     With `off_mesh` its types name no mesh. It can then run inside a `shard_map`, where the same
@@ -88,16 +88,19 @@ def _trace_member(schedule: Schedule, batch: Batch, off_mesh: bool = False) -> H
     def bare(x: ShapedArray) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
 
-    def call(shared: PyTree, own: list[Array]) -> PyTree:
-        return replace(batch, shared=shared).call(*own)
+    # The structure holds the user's function, which JAX's caches would keep alive if they saw it.
+    shared, structure = jax.tree.flatten(batch.shared)
 
-    types = (jax.tree.map(jax.typeof, batch.shared), [member_type(leaf) for leaf in batch.own])
+    def call(shared: list[Array], own: list[Array]) -> PyTree:
+        return replace(batch, shared=jax.tree.unflatten(structure, shared)).call(*own)
+
+    types = ([jax.typeof(leaf) for leaf in shared], [member_type(leaf) for leaf in batch.own])
     with plain_xla(schedule.name == "sequential"):
         member = hoist(call, *(jax.tree.map(bare, types) if off_mesh else types))
-    return replace(member, constants=[*member.constants, *jax.tree.leaves(batch.shared)])
+    return replace(member, constants=[*member.constants, *shared])
 
 
-def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) -> list[Array]:
+def _run_on_one_device(schedule: BatchSchedule, member: Hoisted, own: list[Array]) -> list[Array]:
     def program(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(member(*leaves))
 
@@ -114,7 +117,7 @@ def _run_on_one_device(schedule: Schedule, member: Hoisted, own: list[Array]) ->
     return list(layouts.in_groups(chunk, batched, schedule.chunk_size)(*own))
 
 
-def _deal_out(schedule: Schedule, batch: Batch, mesh: Mesh | AbstractMesh) -> PyTree:
+def _deal_out(schedule: BatchSchedule, batch: Batch, mesh: Mesh | AbstractMesh) -> PyTree:
     """Deal the members out like cards, so that even a sorted sweep is shared evenly."""
     member = _trace_member(schedule, batch, off_mesh=True)
     devices = mesh.size

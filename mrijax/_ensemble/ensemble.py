@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mrijax._ensemble.batch import Batch
-from mrijax._ensemble.devices import Schedule, available_devices, follows_the_caller, run_batch
+from mrijax._ensemble.devices import BatchSchedule, available_devices, follows_the_caller, run_batch
 from mrijax._ensemble.pieces import run_in_pieces
 from mrijax._jax.programs import cached_jit
 from mrijax._jax.tracing import is_transformed
@@ -68,7 +68,7 @@ def ensemble(
     @wraps(fn, updated=())
     def batched(*args: PyTree, **kwargs: PyTree) -> PyTree:
         batch = Batch.of(fn, in_axes, args, kwargs)
-        settled = Schedule(
+        settled = BatchSchedule(
             name=schedule, lanes=lanes, chunk_size=chunk_size, devices=available_devices(batch)
         )
         if is_transformed() or follows_the_caller(batch) or not batch.members:
@@ -80,7 +80,7 @@ def ensemble(
     return batched
 
 
-def _on_all_devices_unless_jax_default_device(schedule: Schedule, batch: Batch) -> Batch:
+def _on_all_devices_unless_jax_default_device(schedule: BatchSchedule, batch: Batch) -> Batch:
     """A copy of the batch on each device.
 
     Under `jit`, an argument that is committed to one device can be neither seen nor moved. JAX then
@@ -89,7 +89,7 @@ def _on_all_devices_unless_jax_default_device(schedule: Schedule, batch: Batch) 
     return batch if schedule.everywhere is None else jax.device_put(batch, schedule.everywhere)
 
 
-def _run_debugging(schedule: Schedule, batch: Batch, progress: bool) -> PyTree:
+def _run_debugging(schedule: BatchSchedule, batch: Batch, progress: bool) -> PyTree:
     """Do as `jit` does under `jax.debug_nans`.
 
     A member whose results are not finite runs again, operation by operation. That raises where the

@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 
 from mrijax._batching.lowering import GROUP_SIZE, shares_a_matrix
 from mrijax._ensemble.batch import Batch
-from mrijax._ensemble.devices import Schedule, run_batch
+from mrijax._ensemble.bundles import Bundles
+from mrijax._ensemble.devices import BatchSchedule, run_batch
 from mrijax._ensemble.threads import Waiter, available_cores, share_out
 from mrijax._jax.limits import check_size
 from mrijax._jax.programs import cached_jit
@@ -39,10 +40,11 @@ _ALIGNMENT = 64
 
 
 @cached_jit
-def _run_piece(static: tuple[Schedule, int], batch: Batch, first: Array) -> PyTree:
+def _run_piece(static: tuple[BatchSchedule, int], batch: Batch, first: Array) -> Bundles:
     schedule, size = static
     own = [lax.dynamic_slice_in_dim(leaf, first, size) for leaf in batch.own]
-    return run_batch(schedule, replace(batch, own=own))
+    results = run_batch(schedule, replace(batch, own=own))
+    return Bundles.of(results, wanted=size < batch.members)
 
 
 @cached_jit
@@ -58,7 +60,7 @@ def _layout(member: Traced) -> str:
     return "groups" if shares_a_matrix(program) else "sequential"
 
 
-def _piece_size(schedule: Schedule, batch: Batch, cores: int, progress: bool) -> int:
+def _piece_size(schedule: BatchSchedule, batch: Batch, cores: int, progress: bool) -> int:
     members = batch.members
     devices = len(schedule.devices)
     layout = schedule.name if schedule.devices[0].platform == "cpu" else "lockstep"
@@ -108,7 +110,7 @@ def _allocate(members: int, piece: jax.ShapeDtypeStruct) -> np.ndarray:
     return memory[offset : offset + size].view(piece.dtype).reshape(shape)
 
 
-def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> PyTree:
+def run_in_pieces(schedule: BatchSchedule, batch: Batch, progress: bool) -> PyTree:
     """Every member's result."""
     one_cpu = len(schedule.devices) == 1 and schedule.devices[0].platform == "cpu"
     cores = available_cores() if one_cpu else 1
@@ -117,7 +119,7 @@ def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> PyTree:
     batch = jax.device_put(batch, schedule.everywhere)
     piece = _run_piece.derive(_PieceProgram, (schedule, size), batch, np.int32(0))
     if piece.has_keys:  # NumPy cannot hold random keys, so the pieces could not be joined.
-        return _run_piece((schedule, members), batch, np.int32(0))
+        return _run_piece((schedule, members), batch, np.int32(0)).opened()
     check_size(
         piece.bytes // size * members,
         f"The results of {members:,} members",
@@ -147,4 +149,5 @@ def run_in_pieces(schedule: Schedule, batch: Batch, progress: bool) -> PyTree:
     workers = cores + 1 if cores > 1 else 1
     with tqdm(total=members, unit="member", disable=not progress) as bar:
         share_out(fill, range(0, members, size), workers, bar.update)
-    return jax.tree.unflatten(piece.structure, results if is_whole else jax.device_put(results))
+    tree = jax.tree.unflatten(piece.structure, results).opened()
+    return tree if is_whole else jax.device_put(tree)

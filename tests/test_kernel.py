@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._kernel.targets import host, ordering
+from mrijax._kernel.targets import loading, ordering
 from mrijax.problems import kpr
 from tests.equations import blow_up, linear, rotation
 
@@ -145,8 +145,10 @@ def test_both_derivative_modes_run_in_the_kernel():
 
 
 def test_many_saves_take_no_more_code_than_few(monkeypatch):
-    lengths, load = [], host.load
-    monkeypatch.setattr(host, "load", lambda text: lengths.append(text.count("\n")) or load(text))
+    lengths, load = [], loading.load
+    monkeypatch.setattr(
+        loading, "load", lambda text: lengths.append(text.count("\n")) or load(text)
+    )
     for saves in (3, 1001):
         assert kernels_in(lambda y0, n=saves: linear(y0=y0, ts=np.linspace(0, 1, n)), SCALES) == 1
     assert lengths[1] < 1.2 * lengths[0]

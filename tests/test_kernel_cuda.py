@@ -10,7 +10,7 @@ import pytest
 import mrijax
 from experiments.gpu_report import compiler, thunks
 from experiments.gpu_report.trips import Labeller, count_trips
-from mrijax._kernel.targets import cpu, cuda, ffi, host
+from mrijax._kernel.targets import cpu, cuda, ffi, loading
 from mrijax.problems import kpr
 
 pytest.importorskip("llvmlite")
@@ -20,7 +20,7 @@ needs_cuda = pytest.mark.skipif(compiler.ptxas() is None, reason="needs the CUDA
 
 def grid(launch):
     """A stand-in for the device, which runs each thread of each block, last first."""
-    buffers = ffi.pointers(len(launch.operands) + 1)
+    buffers = ffi.pointers(launch.signature.buffers)
     return f"""
 @thread = internal global i32 0
 define internal i32 @ctaid.x() {{
@@ -33,7 +33,7 @@ define internal i32 @tid.x() {{
   %lane = urem i32 %thread, {cuda.THREADS}
   ret i32 %lane
 }}
-define internal void @batch({buffers}) {{
+define internal i1 @batch({buffers}) {{
 entry:
   br label %launch
 launch:
@@ -44,7 +44,7 @@ launch:
   %more = icmp ne i32 %thread, 0
   br i1 %more, label %launch, label %done
 done:
-  ret void
+  ret i1 true
 }}"""
 
 
@@ -56,10 +56,8 @@ def launches(monkeypatch):
     def lower(context, operands, program, loop, axes):
         seen.append(launch := cuda.prepare(program, loop, axes))
         text = re.sub(r"ptx_kernel|llvm\.nvvm\.read\.ptx\.sreg\.|__nv_", "", launch.text)
-        read = sum(i < len(operands) for i in launch.operands)
-        name = host.load(text + grid(launch) + ffi.handler(read, len(launch.operands) + 1))
-        rule = jax.ffi.ffi_lowering(name)
-        return ffi.call(context, operands, launch.operands, launch.workspace, rule)
+        name = loading.load(text + grid(launch) + ffi.handler(launch.signature))
+        return ffi.call(context, operands, launch.signature, name)
 
     monkeypatch.setattr(cpu, "lower", lower)
     return seen

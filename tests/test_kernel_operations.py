@@ -11,7 +11,7 @@ from jax import lax
 from mrijax._batching import layouts
 from mrijax._batching.member import call_per_member
 from mrijax._jax.trees import read_row, when_any, write_row
-from mrijax._kernel.targets import cpu, host
+from mrijax._kernel.targets import cpu, host, loading
 
 pytest.importorskip("llvmlite")
 
@@ -298,7 +298,7 @@ def test_random_programs_on_arrays_in_memory(seed, vectors):
 
 def test_code_is_shared_by_content_and_bounded(monkeypatch):
     in_a_kernel(lambda x: x + 0.125)(np.ones(2))
-    monkeypatch.setattr(host, "_MOST_BYTES", 0)
+    monkeypatch.setattr(loading, "_MOST_BYTES", 0)
     assert in_a_kernel(lambda x: x + 0.125)(np.ones(2))[0] == 1.125
     with pytest.raises(ValueError, match="another program"):
         in_a_kernel(lambda x: x + 0.375)(np.ones(2))

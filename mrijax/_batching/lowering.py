@@ -143,10 +143,8 @@ def _lower(
 
 
 def is_left_to_xla(params: MemberParams) -> bool:
-    """Whether a schedule, or the size of its buffers, keeps the program from being a kernel."""
-    loop = params["loop"]
-    is_scheduled = params["plain"] or is_plain_xla() or any(a.lockstep for a in params["axes"])
-    return is_scheduled or (loop is not None and loop.large_buffers)
+    """Whether a schedule keeps the program from being a kernel."""
+    return params["plain"] or is_plain_xla() or any(a.lockstep for a in params["axes"])
 
 
 def _lower_for_cpu(

@@ -9,7 +9,6 @@ from mrijax._batching import hint, lowering
 from mrijax._batching.notes import Remark, is_member
 from mrijax._batching.parameters import MemberParams
 from mrijax._jax.sources import located
-from mrijax._kernel.rules.batch import translate
 from mrijax._kernel.targets import cpu, cuda, host
 from mrijax._kernel.unsupported import Unsupported
 
@@ -48,7 +47,7 @@ def _as_asked(params: MemberParams, platform: str, batch: str) -> list[Remark]:
             cuda.prepare(params["program"], params["loop"], params["axes"])
         elif platform == "cpu":
             host.machine()
-            translate(params["program"], params["loop"], params["axes"])
+            cpu.prepare(params["program"], params["loop"], params["axes"])
         else:
             raise Unsupported("a device other than a CPU or an NVIDIA GPU")
     except Unsupported as refusal:

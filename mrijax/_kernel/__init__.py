@@ -1,6 +1,9 @@
-"""Translate one member's program into one kernel, with a member in each SIMD lane or GPU thread.
+"""A small compiler, from one member's jaxpr to one native function that runs a whole batch.
 
-`translate` turns a jaxpr into a `graph` of scalar operations, `emit` writes that as LLVM IR for
-some number of lanes, and `cpu` and `cuda` compile it and hand it to XLA. With `ramps` in place of
-`emit`, the lanes hold the entries of one member.
+- `choice` says whether a program is better off as a kernel, and what should fill its vectors.
+- `rules` translates each JAX primitive into a `graph` of scalar operations, memory and loops.
+- `llvm` writes that graph as LLVM IR, with a member or an array entry in each SIMD lane.
+- `targets` compiles the IR for a CPU or an NVIDIA GPU, and hands the code to XLA.
+
+The compiler knows nothing of ODEs. It declines a program by raising `Unsupported`.
 """

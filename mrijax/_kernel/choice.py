@@ -1,52 +1,148 @@
-"""Whether a program is better off as a kernel than with XLA."""
+"""Whether a program is better off as a kernel than with XLA, and what should fill its vectors."""
 
 from collections.abc import Container
 from functools import cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from mrijax._kernel.graph.instructions import LIBRARY
+from mrijax._ir.cost import operation_cost
+from mrijax._ir.primitives import Kind
+from mrijax._ir.program import Operation
+from mrijax._kernel.rules.batch import GENEROUS
+from mrijax._kernel.rules.positions import fills_vectors
+from mrijax._kernel.rules.usage import Usage, bodies, usage_of
 from mrijax._kernel.targets import host
 from mrijax._kernel.unsupported import Unsupported
 
-# Up to this many entries, members share the vectors. A larger member fills them by itself.
+# A matrix of this many entries is worth sharing between members: it nearly fills the first cache.
+LARGE_MATRIX = 4096
+# The next three were found by timing stencils and networks of rising size both ways.
+# Up to this many entries, a loop over one member's array is too short to fill the vectors well.
 _LARGEST_SMALL = 256
-# Where matrix products are most of the work, a library does larger ones faster.
-_LARGEST_WITH_MATRIX = 1024
+# Where matrix products are most of the work, a library does those of longer vectors faster.
+_LARGEST_WITH_MATRIX = 2**13
+# Beyond the cache, members do better to share each pass over a matrix in larger groups.
+_LARGEST_MATRIX = 2**19
 # Beyond this, XLA may share an operation out between cores.
 _LARGEST_ARITHMETIC = 2**15
-LARGE_MATRIX = 4096
-_LARGEST_MATRIX = 2**19  # Beyond the cache, members do better to share each pass over it.
 # Fast steps run several times for each evaluation of the slow term, where a matrix is likeliest.
 _RERUNS = 2
-_ARITHMETIC = frozenset(("mul", "div", "dot_general", "fft", "integer_pow", "sqrt", *LIBRARY))
+# The lanes of a typical vector. The choice does not depend on the machine's own number.
+_LANES = 8
+# Members that share a vector wait for the slowest, and together need more of the cache. On stiff
+# models that about doubles the time of each operation.
+_SHARING_PENALTY = 2
+
+_ARITHMETIC = (Kind.ELEMENTWISE, Kind.PRODUCT, Kind.ROUTINE)
 
 
-class _Arithmetic(NamedTuple):
-    """Of a program's text, however often each operation runs."""
+class _Work(NamedTuple):
+    """What one pass through a program takes, by the cost model. A `while` loop counts once.
 
-    largest: int = 0  # the most entries in any operation; a product counts by its sides
-    entries: int = 0  # in all of those
-    products: int = 0  # multiplications by the entries of large matrices
-    matrices: frozenset[int] = frozenset()  # the sizes of those
+    Attributes:
+        largest: The most entries in any arithmetic on floats. A product counts by its sides.
+        serial: The cost of what one member can only do an entry at a time.
+        parallel: The cost of what it can do a vector of entries at a time, but for:
+        products: The cost of products with large matrices.
+        matrices: The sizes of those.
+    """
 
-    def plus(self, other: "_Arithmetic") -> "_Arithmetic":
-        return _Arithmetic(
-            max(self.largest, other.largest),
-            self.entries + other.entries,
-            self.products + other.products,
-            self.matrices | other.matrices,
+    largest: int = 0
+    serial: float = 0
+    parallel: float = 0
+    products: float = 0
+    matrices: frozenset[int] = frozenset()
+
+    def plus(self, other: "_Work", times: int = 1) -> "_Work":
+        return _Work(
+            largest=max(self.largest, other.largest),
+            serial=self.serial + times * other.serial,
+            parallel=self.parallel + times * other.parallel,
+            products=self.products + times * other.products,
+            matrices=self.matrices | other.matrices,
         )
 
     @property
     def is_mostly_products(self) -> bool:
-        return self.products > _RERUNS * self.entries
+        return self.products > _RERUNS * (self.serial + self.parallel)
+
+    @property
+    def alone(self) -> float:
+        """The time of a member that has the vectors to itself."""
+        return self.serial + (self.parallel + self.products) / _LANES
+
+    def shared(self, members: int) -> float:
+        """The time for each member, where members share the vectors."""
+        return (
+            _SHARING_PENALTY * (self.serial + self.parallel + self.products) / min(members, _LANES)
+        )
 
 
-_known = WeakKeyDictionary[Jaxpr, tuple[_Arithmetic, _Arithmetic]]()
+class _Totals(NamedTuple):
+    anywhere: _Work
+    in_loops: _Work
+
+
+_known = WeakKeyDictionary[Usage, _Totals]()
+
+
+def _work_of(operation: Operation) -> _Work:
+    cost = operation_cost(operation)
+    variables = [*operation.inputs, *operation.outputs]
+    if (
+        operation.name in ("dynamic_slice", "dynamic_update_slice")
+        or operation.kind is Kind.SCATTER
+    ):
+        # A kernel touches only the window, and copies nothing.
+        window = {"dynamic_slice": operation.outputs[0], "dynamic_update_slice": variables[1]}
+        variables = [window.get(operation.name) or variables[2]]
+        cost = variables[0].size
+    elif operation.name == "gather":
+        variables = operation.outputs
+    if not variables or operation.kind is Kind.SOURCE:
+        return _Work()
+    biggest = max(variables, key=lambda x: x.size)
+    is_arithmetic = operation.kind in _ARITHMETIC and operation.name not in _ONLY_CHOOSING
+    largest = biggest.size if is_arithmetic and operation.outputs[0].kind in "fc" else 0
+    if operation.name == "dot_general" and biggest.size <= _LARGEST_MATRIX:
+        (summed, _), _ = operation.params["dimension_numbers"]
+        terms = prod(operation.inputs[0].shape[axis] for axis in summed)
+        largest = max(operation.outputs[0].size, terms)
+        if biggest.size >= LARGE_MATRIX:
+            return _Work(largest, products=cost, matrices=frozenset([biggest.size]))
+    is_indexed = operation.name == "gather" or operation.kind in (Kind.SCATTER, Kind.CUMULATIVE)
+    if biggest.size > GENEROUS.small and fills_vectors(biggest.shape, _LANES) and not is_indexed:
+        return _Work(largest, parallel=cost)
+    return _Work(largest, serial=cost)
+
+
+# These are applied to whole tables of saves and checkpoints too, whose size says nothing of a step.
+_ONLY_CHOOSING = frozenset(("select_n", "convert_element_type", "add", "add_any", "sub", "neg"))
+
+
+def _totals(usage: Usage) -> _Totals:
+    if usage not in _known:
+        anywhere = _Work()
+        in_loops = _Work()
+        for operation in usage.program.operations:
+            inner = bodies(operation)
+            if not inner:
+                anywhere = anywhere.plus(_work_of(operation))
+            turns = operation.params.get("length", 1)
+            for body in map(_totals, inner):
+                anywhere = anywhere.plus(body.anywhere, turns)
+                looped = body.anywhere if operation.is_open_loop else body.in_loops
+                in_loops = in_loops.plus(looped, turns)
+        _known[usage] = _Totals(anywhere, in_loops)
+    return _known[usage]
+
+
+def _repeated_work(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool) -> _Work:
+    totals = _totals(usage_of(jaxpr))
+    return totals.anywhere if repeated else totals.in_loops
 
 
 @cache
@@ -58,49 +154,36 @@ def _is_available() -> bool:
     return True
 
 
-def _is_loop(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "while" or equation.params.get("loop") is not None
+def is_mostly_products(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool = False) -> bool:
+    """Whether products with large matrices take most of a program's time."""
+    return _repeated_work(jaxpr, repeated).is_mostly_products
 
 
-def _of_equation(equation: Any) -> _Arithmetic:
-    size = max(prod(x.aval.shape) for x in (*equation.invars, *equation.outvars))
-    if equation.primitive.name != "dot_general" or size > _LARGEST_MATRIX:
-        return _Arithmetic(size, size)
-    summed, left = equation.params["dimension_numbers"][0][0], equation.invars[0].aval.shape
-    results, terms = prod(equation.outvars[0].aval.shape), prod(left[axis] for axis in summed)
-    if size < LARGE_MATRIX:
-        return _Arithmetic(max(results, terms), results * terms)
-    return _Arithmetic(max(results, terms), 0, results * terms, frozenset([size]))
-
-
-def _arithmetic(jaxpr: Jaxpr) -> tuple[_Arithmetic, _Arithmetic]:
-    """That of the whole program, and that within its loops."""
-    if jaxpr not in _known:
-        anywhere = in_loops = _Arithmetic()
-        for equation in jaxpr.eqns:
-            if equation.primitive.name in _ARITHMETIC:
-                anywhere = anywhere.plus(_of_equation(equation))
-            elif equation.primitive.multiple_results:
-                for whole, looped in map(_arithmetic, jaxprs_in_params(equation.params)):
-                    anywhere = anywhere.plus(whole)
-                    in_loops = in_loops.plus(whole if _is_loop(equation) else looped)
-        _known[jaxpr] = anywhere, in_loops
-    return _known[jaxpr]
-
-
-def across_members(jaxpr: Jaxpr, repeated: bool = False, own_sizes: Container[int] = ()) -> bool:
+def across_members(
+    jaxpr: Jaxpr | ClosedJaxpr,
+    repeated: bool = False,
+    own_sizes: Container[int] = (),
+    members: int = _LANES,
+) -> bool:
     """Whether members should share the vectors, where each has arguments of `own_sizes`.
 
-    They do if they are small, or if that lets them share each pass over their large matrices.
+    They do if they are small, if that lets them share each pass over their large matrices, or if
+    much of their work goes an entry at a time, as a sparse or banded factorisation does.
     """
-    found = _arithmetic(jaxpr)[0 if repeated else 1]
-    if any(size in own_sizes for size in found.matrices):
+    work = _repeated_work(jaxpr, repeated)
+    if any(size in own_sizes for size in work.matrices):
         return False
-    return found.largest <= (_LARGEST_WITH_MATRIX if found.is_mostly_products else _LARGEST_SMALL)
+    if work.largest <= (_LARGEST_WITH_MATRIX if work.is_mostly_products else _LARGEST_SMALL):
+        return True
+    return work.largest <= _LARGEST_ARITHMETIC and work.shared(members) < work.alone
 
 
-def suits_a_kernel(jaxpr: Jaxpr, repeated: bool = False) -> bool:
+def suits_a_kernel(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool = False) -> bool:
     """Whether a program loops, or is the body of a loop, and is of a size for a kernel."""
-    found = _arithmetic(jaxpr)[0 if repeated else 1]
-    largest = _LARGEST_WITH_MATRIX if found.is_mostly_products else _LARGEST_ARITHMETIC
-    return 0 < found.largest <= largest and not jaxpr.effects and _is_available()
+    if jaxpr.effects or not _is_available():
+        return False
+    work = _repeated_work(jaxpr, repeated)
+    largest = _LARGEST_WITH_MATRIX if work.is_mostly_products else _LARGEST_ARITHMETIC
+    # Where most of the time goes an entry at a time, XLA has nothing to share out between cores.
+    is_mostly_serial = work.serial > work.alone / 2
+    return work.largest > 0 and (work.largest <= largest or is_mostly_serial)

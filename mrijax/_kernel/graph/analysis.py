@@ -1,21 +1,17 @@
-"""Which nodes of a graph are needed, and which of those differ from member to member."""
+"""Which nodes of a graph are needed, and which of those differ from lane to lane."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
-from mrijax._kernel.graph.nodes import Block, Graph, Loop, Node
+from mrijax._kernel.graph.builder import ScalarGraph
+from mrijax._kernel.graph.nodes import Buffer, Load, Node, Store
 
-
-def loops_around(block: Block) -> Iterator[Loop]:
-    """From the innermost outwards."""
-    while block.loop is not None:
-        yield block.loop
-        block = block.loop.block
+# A set whose order depends on the graph alone, so that a program always gives the same text.
+NodeSet: TypeAlias = dict[Node, None]
 
 
-def _reached(start: Iterable[Node], neighbours: Callable[[Any], Iterable[Node]]) -> dict[Any, None]:
-    """In an order that depends on the graph alone, so that a program always gives one text."""
+def _reached(start: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) -> NodeSet:
     found = dict.fromkeys(start)
     waiting = list(found)
     while waiting:
@@ -26,30 +22,52 @@ def _reached(start: Iterable[Node], neighbours: Callable[[Any], Iterable[Node]])
     return found
 
 
-def needed(graph: Graph) -> dict[Any, None]:
+def _sources(node: Node) -> Sequence[Node]:
+    """The nodes that decide what this one holds."""
+    if isinstance(node, Load):
+        return (*node.args, node.buffer)
+    if isinstance(node, Buffer):
+        return node.stores
+    if node.op == "result":
+        (carry,) = node.args
+        assert carry.block.region is not None
+        return (carry, carry.block.region)
+    return node.args
+
+
+def needed(graph: ScalarGraph) -> NodeSet:
     """The nodes that the results depend on."""
-    return _reached(graph.results, lambda x: (*x.args, x.block.loop) if x.block.loop else x.args)
+
+    def needs(node: Node) -> Sequence[Node]:
+        region = node.block.region
+        return (*_sources(node), region) if region else _sources(node)
+
+    return _reached(graph.results, needs)
 
 
-def varying(graph: Graph, nodes: Iterable[Any]) -> dict[Any, None]:
+def varying(graph: ScalarGraph, nodes: NodeSet) -> NodeSet:
     """The nodes that need a lane for each member. The rest are worked out once for all lanes."""
-    users = defaultdict(list)
+    affected = defaultdict[Node, list[Node]](list)
     for node in nodes:
-        for x in node.args:
-            users[x].append(node)
-        if node.op == "result":  # A lane that has left the loop must keep its own last value.
-            users[node].append(node.args[0])
-        elif node.op == "store":
-            for loop in set(loops_around(node.block)) - set(loops_around(node.buffer.block)):
-                users[loop].append(node)
-    return _reached([graph.slot], users.__getitem__)
+        for source in _sources(node):
+            affected[source].append(node)
+        if node.op == "result":
+            # A lane that has left the loop must keep its own last value.
+            affected[node].append(node.args[0])
+        elif isinstance(node, Store):
+            # So must a lane's memory, if that outlasts the loop.
+            own = set(node.buffer.block.regions())
+            for region in node.block.regions():
+                if region not in own:
+                    affected[region].append(node)
+    return _reached(graph.inputs, affected.__getitem__)
 
 
-def ramped(nodes: Collection[Any]) -> dict[Any, None]:
-    """The nodes that need a lane for each entry of a ramp."""
-    users = defaultdict(list)
+def ramped(nodes: NodeSet) -> NodeSet:
+    """The nodes that need a lane for each index of a ramp."""
+    affected = defaultdict[Node, list[Node]](list)
     for node in nodes:
         if node.op not in ("store", "lane"):
-            for x in node.args:
-                users[x].append(node)
-    return _reached([node for node in nodes if node.op == "ramp"], users.__getitem__)
+            for source in node.args:
+                affected[source].append(node)
+    return _reached([node for node in nodes if node.op == "ramp"], affected.__getitem__)

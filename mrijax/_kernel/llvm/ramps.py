@@ -1,132 +1,121 @@
 """Write a graph for one member at a time, whose vectors hold neighbouring entries of its arrays.
 
-A `Graph.ramp` is the index of such a vector. All that depends on one is a vector too.
+A ramp is the index of such a vector, and all that depends on one is a vector too.
 """
 
-import hashlib
-from collections import defaultdict
-from copy import copy
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
 
 from mrijax._kernel.graph import analysis
-from mrijax._kernel.graph.instructions import BOOL, INDEX
-from mrijax._kernel.graph.nodes import Buffer, Graph, Loop, Scalar
+from mrijax._kernel.graph.analysis import NodeSet
+from mrijax._kernel.graph.instructions import INDEX
+from mrijax._kernel.graph.nodes import Buffer, Node, Region, Scalar
 from mrijax._kernel.llvm.emit import Emitter
 from mrijax._kernel.llvm.lanes import listed, stored_type
+from mrijax._kernel.llvm.workspace import is_literal
 
-_LONGEST_STEP = 4  # Up to this, it pays to read the entries in between too.
-
-
-class _Parameters(dict):
-    """The names in a function. A node from outside it becomes its next parameter."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.nodes: list[Any] = []
-
-    def __missing__(self, node: Any) -> str:
-        self[node] = f"%a{len(self.nodes)}"
-        self.nodes.append(node)
-        return self[node]
+# Up to this step it takes fewer instructions to read the entries in between too, and drop them.
+_LONGEST_STEP = 4
+_CALL_LENGTH = 8  # instructions, with those that pass a few pointers and scalars
 
 
 class RampEmitter(Emitter):
     """An emitter whose lanes are entries. Its loops and branches are the same in all of them."""
 
-    def find_varying(self, graph: Graph) -> dict[Any, None]:
+    def find_wide(self) -> NodeSet:
         return analysis.ramped(self.needed)
 
-    def value(self, x: Scalar, wide: bool) -> str:
-        if x.op != "ramp":
-            return super().value(x, wide)
-        first, step = x.args  # Most ramps only give an address, so they are spelled out late.
-        steps = listed(k * int(step.value) for k in range(self.lanes.width))
-        return self.add(f"add {self.type(INDEX, True)} {self.value(first, True)}, {steps}")
+    def _is_shared(self, region: Region) -> bool:
+        """A loop over an array becomes a function that all loops with the same text share.
+
+        Most such loops recur, since each copy of a term or a stage has the same ones.
+        """
+        gives_scalars = any(result in self.needed for _, result in region.carried)
+        return region.is_over_entries and not gives_scalars
+
+    def length_of(self, node: Node) -> int | None:
+        if isinstance(node, Region) and self._is_shared(node):
+            return _CALL_LENGTH
+        return super().length_of(node)
+
+    def region(self, region: Region) -> None:
+        if self._is_shared(region) and not self.text.is_shared:
+            self.call_out(partial(super().region, region), is_shared=True)
+        else:
+            super().region(region)
+
+    def _indices(self, first: int, step: Scalar) -> str:
+        assert step.integer is not None
+        return listed(first + k * step.integer for k in range(self.lanes.width))
+
+    def value(self, x: Scalar, is_wide: bool) -> str:
+        if x.op == "ramp" and is_literal(x):
+            first, step = x.args
+            return self._indices(first.integer or 0, step)
+        return super().value(x, is_wide)
 
     def compute(self, node: Scalar) -> str:
         if node.op == "ramp":
-            return ""
-        if node.op != "lane":
-            return super().compute(node)
-        vector, k = self.value(node.args[0], True), node.args[1].value
-        return self.add(f"extractelement {self.type(node.dtype, True)} {vector}, i32 {k}")
+            first, step = node.args
+            indices = self.lanes.type(INDEX, is_wide=True)
+            firsts = self.value(first, is_wide=True)
+            return self.text.add(f"add {indices} {firsts}, {self._indices(0, step)}")
+        if node.op == "lane":
+            x, k = node.args
+            whole = self.lanes.type(node.dtype, is_wide=True)
+            vector = self.value(x, is_wide=True)
+            return self.text.add(f"extractelement {whole} {vector}, i32 {k.integer}")
+        return super().compute(node)
 
-    def loop(self, loop: Loop) -> None:
-        """A loop over an array is a function, which all loops with the same text share.
-
-        LLVM's time grows faster than a function's length, and most such loops recur.
-        """
-        gives_scalars = any(result in self.needed for _, result in loop.carried)
-        if gives_scalars or not loop.over_entries or isinstance(self.names, _Parameters):
-            return super().loop(loop)
-        inner, names = copy(self), _Parameters()
-        inner.lines, inner.names, inner.label, inner.count = ["entry:"], names, "entry", 0
-        inner.spreads, inner.defined_at = {}, defaultdict(int)
-        inner.loop(loop)
-        types = [
-            "ptr" if type(x) is Buffer else self.type(x.dtype, x in self.varying)
-            for x in names.nodes
+    def _each_pointer(self, kind: str, first: str, step: int) -> list[str]:
+        return [
+            self.text.add(f"getelementptr {kind}, ptr {first}, i32 {k * step}")
+            for k in range(self.lanes.width)
         ]
-        parameters = ", ".join(f"{kind} %a{i}" for i, kind in enumerate(types))
-        text = "\n".join([f"({parameters}) noinline nounwind {{", *inner.lines, "ret void\n}"])
-        name = f"@loop.{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-        self.lanes.definitions[name] = f"define internal fastcc void {name}{text}"
-        given = (f"{kind} {self.names[x]}" for kind, x in zip(types, names.nodes, strict=True))
-        self.lines.append(f"call fastcc void {name}({', '.join(given)})")
 
-    def step(self, index: Scalar) -> int | None:
-        """From the entry of one lane to that of the next, if that is a constant."""
-        is_even = index.op == "ramp" and index.args[0] not in self.varying
-        return int(index.args[1].value) if is_even else None
-
-    def pointer(self, base: str, kind: str, index: Scalar) -> str:
-        """An address, a term of the index at a time, so that LLVM can hoist and fold the terms."""
-        if index.op == "add":
-            outer, inner = sorted(index.args, key=lambda x: x.block.depth)
-            return self.pointer(self.pointer(base, kind, outer), kind, inner)
-        return self.add(f"getelementptr {kind}, ptr {base}, i32 {self.value(index, False)}")
-
-    def each_pointer(self, buffer: Buffer, index: Scalar, step: int) -> list[str]:
-        kind = stored_type(buffer.dtype)
-        first = self.pointer(self.names[buffer], kind, index.args[0])
-        offsets = (k * step for k in range(self.lanes.width))
-        return [self.add(f"getelementptr {kind}, ptr {first}, i32 {k}") for k in offsets]
-
-    def read(self, buffer: Buffer, index: Scalar, wide: bool) -> str:
-        step, kind = self.step(index), stored_type(buffer.dtype)
+    def gather(self, buffer: Buffer, pointer: str, terms: Sequence[Scalar]) -> str:
+        step = _even_step(terms)
         if step is None:
-            return super().read(buffer, index, wide)
+            return super().gather(buffer, pointer, terms)
+        text = self.text
+        kind = stored_type(buffer.dtype)
         if abs(step) > _LONGEST_STEP:
-            whole, found = self.lanes.vector(kind), "poison"
-            for k, at in enumerate(self.each_pointer(buffer, index, step)):
-                entry = self.add(f"load {kind}, ptr {at}")
-                found = self.add(f"insertelement {whole} {found}, {kind} {entry}, i32 {k}")
+            whole = self.lanes.vector(kind)
+            found = "poison"
+            for k, own in enumerate(self._each_pointer(kind, pointer, step)):
+                entry = text.add(f"load {kind}, ptr {own}")
+                found = text.add(f"insertelement {whole} {found}, {kind} {entry}, i32 {k}")
             return found
         offsets = [k * step for k in range(self.lanes.width)]
-        lowest, run = min(offsets), f"<{abs(offsets[-1]) + 1} x {kind}>"
-        at = self.pointer(self.names[buffer], kind, index.args[0])
-        at = self.add(f"getelementptr {kind}, ptr {at}, i32 {lowest}") if lowest else at
-        found = self.add(f"load {run}, ptr {at}, align {buffer.dtype.itemsize}")
+        lowest = min(offsets)
+        run = f"<{abs(offsets[-1]) + 1} x {kind}>"
+        if lowest:
+            pointer = text.add(f"getelementptr {kind}, ptr {pointer}, i32 {lowest}")
+        found = text.add(f"load {run}, ptr {pointer}, align {buffer.dtype.itemsize}")
         if step == 1:
             return found
-        picks = f"{self.type(INDEX, True)} {listed(k - lowest for k in offsets)}"
-        return self.add(f"shufflevector {run} {found}, {run} poison, {picks}")
+        picks = f"{self.lanes.vector('i32')} {listed(k - lowest for k in offsets)}"
+        return text.add(f"shufflevector {run} {found}, {run} poison, {picks}")
 
-    def store(self, node: Any) -> None:
-        (index, x), buffer = node.args, node.buffer
-        if index not in self.varying:
-            return super().store(node)
-        kind, new = stored_type(x.dtype), self.value(x, True)
+    def scatter(
+        self, buffer: Buffer, pointer: str, terms: Sequence[Scalar], new: str, mask: str | None
+    ) -> None:
+        step = _even_step(terms)
+        kind = stored_type(buffer.dtype)
         whole = self.lanes.vector(kind)
-        if x.dtype == BOOL:
-            new = self.add(f"zext {self.type(BOOL, True)} {new} to {whole}")
-        if (step := self.step(index)) == 1:
-            at = self.pointer(self.names[buffer], kind, index.args[0])
-            self.lines.append(f"store {whole} {new}, ptr {at}, align {x.dtype.itemsize}")
-        elif step is not None:
-            for k, at in enumerate(self.each_pointer(buffer, index, step)):
-                entry = self.add(f"extractelement {whole} {new}, i32 {k}")
-                self.lines.append(f"store {kind} {entry}, ptr {at}")
+        if step is None:
+            super().scatter(buffer, pointer, terms, new, mask)
+        elif step == 1:
+            alignment = buffer.dtype.itemsize
+            self.text.lines.append(f"store {whole} {new}, ptr {pointer}, align {alignment}")
         else:
-            where = self.scattered(buffer, self.value(index, True))
-            self.lines.append(f"call void {self.lanes.scatter(kind)}({where}, {whole} {new})")
+            for k, own in enumerate(self._each_pointer(kind, pointer, step)):
+                entry = self.text.add(f"extractelement {whole} {new}, i32 {k}")
+                self.text.lines.append(f"store {kind} {entry}, ptr {own}")
+
+
+def _even_step(terms: Sequence[Scalar]) -> int | None:
+    """How far it is from the entry of one lane to that of the next, if that is a constant."""
+    if len(terms) == 1 and terms[0].op == "ramp":
+        return terms[0].args[1].integer
+    return None

@@ -1,61 +1,142 @@
-"""Lay the scratch buffers out. One takes the place of the last that died, which is in the cache."""
+"""Lay out the scratch buffers, and the scalars that pass from one part of a program to another.
+
+Each takes the place of the last of its size that died, which is still in the cache.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Container
+from collections.abc import Callable, Hashable, Iterable
 from itertools import count
-from typing import Any
+from typing import NamedTuple
 
-from mrijax._kernel.graph.analysis import loops_around
-from mrijax._kernel.graph.nodes import Block, Buffer, Graph
+from mrijax._kernel.graph.builder import ScalarGraph
+from mrijax._kernel.graph.nodes import Block, Load, Node, Region, Scalar, Store
+from mrijax._kernel.graph.parts import Assignment, Part, Sequencing
 
-ALIGNMENT = 64
+ALIGNMENT = 64  # bytes, which is a cache line and the widest vector
 
 
-def _lifetimes(graph: Graph, needed: Container[Any]) -> dict[Buffer, tuple[int, int]]:
-    """From the first use to the last, in the order of the text."""
-    clock, spans, uses = count(), {}, defaultdict[Buffer, dict[Any, None]](dict)
+class Footprint(NamedTuple):
+    """The bytes that something takes. Only things of the same `layout` may share a place."""
 
-    def visit(block: Block) -> None:
-        node: Any
-        for node in block.nodes:
-            if node not in needed or node.op not in ("loop", "load", "store"):
-                continue
-            first = next(clock)
-            if node.op == "loop":
-                visit(node.before)
-                visit(node.body)
+    size: int
+    layout: Hashable = None
+
+
+class _Use(NamedTuple):
+    time: int
+    block: Block
+    part: Part | None
+
+
+def is_literal(x: Scalar) -> bool:
+    """Whether it is written out wherever it is used, and so needs no place."""
+    return x.value is not None or (x.op == "ramp" and x.args[0].value is not None)
+
+
+def keeper(x: Scalar, sequencing: Sequencing) -> Scalar:
+    """The scalar whose place holds this one. A result stays where its carry was last written."""
+    if x.op == "result" and x.args[0].block.region in sequencing.in_memory:
+        return x.args[0]
+    return x
+
+
+class _Lifetimes:
+    """When each buffer and scalar is written or read, in the order of the text."""
+
+    def __init__(self, graph: ScalarGraph, sequencing: Sequencing) -> None:
+        self._sequencing = sequencing
+        self._clock = count()
+        self._uses = defaultdict[Node, list[_Use]](list)
+        self._spans: dict[Region, tuple[int, int]] = {}
+        # The blocks that buffers and carries in memory last through.
+        self._homes: dict[Node, Block] = {}
+        self._note(graph.inputs, graph.root, None)
+        self._visit(sequencing.order[graph.root], None)
+
+    def _note(self, scalars: Iterable[Scalar], block: Block, part: Part | None) -> None:
+        use = _Use(next(self._clock), block, part)
+        for x in scalars:
+            if not is_literal(x):
+                self._uses[keeper(x, self._sequencing)].append(use)
+
+    def _visit(self, nodes: Iterable[Node], part: Part | None) -> None:
+        for node in nodes:
+            if isinstance(node, Part):
+                self._visit(node.nodes, node)
+            elif isinstance(node, Region):
+                self._visit_region(node, part)
             else:
-                uses[node.buffer if node.op == "store" else node.args[0]][node] = None
-            spans[node] = first, next(clock)
+                self._visit_instruction(node, part)
 
-    def lifetime(buffer: Buffer) -> tuple[int, int]:
-        # A buffer that was made outside a loop must last through all of its turns.
-        loops = {loop for use in uses[buffer] for loop in loops_around(use.block)}
-        users = *uses[buffer], *loops.difference(loops_around(buffer.block))
-        return min(spans[x][0] for x in users), max(spans[x][1] for x in users)
+    def _visit_instruction(self, node: Node, part: Part | None) -> None:
+        self._note(node.args, node.block, part)
+        if isinstance(node, Load | Store) and node.buffer.op == "scratch":
+            self._homes[node.buffer] = node.buffer.block
+            self._uses[node.buffer].append(_Use(next(self._clock), node.block, part))
+        if isinstance(node, Assignment):
+            # The first assignment stands just outside the carry's region.
+            self._homes.setdefault(node.carry, node.block)
+            self._note([node.carry], node.block, part)
+        elif isinstance(node, Scalar):
+            self._note([node], node.block, part)
 
-    visit(graph.root)
-    return {buffer: lifetime(buffer) for buffer in uses if buffer.op == "scratch"}
+    def _visit_region(self, region: Region, part: Part | None) -> None:
+        sequencing = self._sequencing
+        first, again = region.args
+        in_registers = [] if region in sequencing.in_memory else sequencing.carried(region)
+        carries = [carry for carry, _ in in_registers]
+        self._note([first, *(carry.args[0] for carry in carries)], region.block, part)
+        self._visit(sequencing.order[region.before], part)
+        start = next(self._clock)
+        self._note(carries, region.body, part)
+        self._visit(sequencing.order[region.body], part)
+        self._note([again, *(carry.args[1] for carry in carries)], region.body, part)
+        self._spans[region] = start, next(self._clock)
+        self._note([result for _, result in in_registers], region.block, part)
+
+    def of_all_in_memory(self) -> dict[Node, tuple[int, int]]:
+        """The first and the last time that each needs its place."""
+        return {
+            node: self._lifetime(self._homes.get(node, node.block), uses)
+            for node, uses in self._uses.items()
+            if node in self._homes or any(use.part is not uses[0].part for use in uses)
+        }
+
+    def _lifetime(self, home: Block, uses: list[_Use]) -> tuple[int, int]:
+        """What is used in a loop, and made outside it, must last through all of its turns."""
+        times = [uses[0].time, uses[-1].time]
+        for block in {use.block for use in uses}:
+            while block.depth > home.depth and block.parent and block.region:
+                if block is block.region.body and block.region.repeats:
+                    times += self._spans[block.region]
+                block = block.parent
+        return min(times), max(times)
 
 
 def lay_out(
-    graph: Graph, needed: Container[Any], stride: Callable[[Buffer], int]
-) -> tuple[dict[Buffer, int], int]:
-    """Each buffer's offset, and the bytes in all.
+    graph: ScalarGraph, sequencing: Sequencing, footprint: Callable[[Node], Footprint]
+) -> tuple[dict[Node, int], int]:
+    """The offset of everything that lives in the workspace, and the bytes in all.
 
-    Only buffers of one layout share a place, since GPU threads reach a buffer at different times.
+    The first cache line is left for the target's own use.
     """
-    lifetimes, offsets, total = _lifetimes(graph, needed), dict[Buffer, int](), 0
-    changes = [(time, buffer) for buffer, both in lifetimes.items() for time in both]
-    free = defaultdict[Any, list[int]](list)
-    for time, buffer in sorted(changes, key=lambda change: change[0]):
-        entry = stride(buffer) * buffer.dtype.itemsize
-        size = -(-(buffer.size + 1) * entry // ALIGNMENT) * ALIGNMENT
-        places = free[size, stride(buffer), entry]
-        if time == lifetimes[buffer][1]:
-            places.append(offsets[buffer])
-        elif places:
-            offsets[buffer] = places.pop()
+    lifetimes = _Lifetimes(graph, sequencing).of_all_in_memory()
+    births = [(first, False, node) for node, (first, _) in lifetimes.items()]
+    deaths = [(last, True, node) for node, (_, last) in lifetimes.items()]
+    offsets: dict[Node, int] = {}
+    free = defaultdict[Footprint, list[int]](list)
+    total = ALIGNMENT
+    for _, dies, node in sorted(births + deaths, key=lambda change: change[:2]):
+        wanted = footprint(node)
+        if dies:
+            free[wanted].append(offsets[node])
+        elif free[wanted]:
+            offsets[node] = free[wanted].pop()
         else:
-            offsets[buffer], total = total, total + size
-    return offsets, total
+            offsets[node] = rounded_up(total, min(wanted.size, ALIGNMENT))
+            total = offsets[node] + wanted.size
+    return offsets, rounded_up(total, ALIGNMENT)
+
+
+def rounded_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple

@@ -2,28 +2,132 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
+from mrijax._kernel.graph.builder import ScalarGraph, TooLong, Unrolling
 from mrijax._kernel.graph.instructions import INDEX
-from mrijax._kernel.graph.nodes import Buffer, Graph, Index
+from mrijax._kernel.graph.nodes import Buffer, Index
+from mrijax._kernel.member import AxisLike, LoopLike
 from mrijax._kernel.rules import flow
-from mrijax._kernel.rules.arrays import Array, Stored, in_registers
-from mrijax._kernel.rules.elementwise import real_type
-from mrijax._kernel.rules.positions import SMALL
+from mrijax._kernel.rules.numbers import real_type, scalar_count
+from mrijax._kernel.rules.tensors import InMemory, Tensor, Tensors, in_registers
 from mrijax._kernel.rules.translate import Translator
 from mrijax._kernel.unsupported import Unsupported
 
-_MOST_ENTRIES = 2**31 - 1  # Indices have 32 bits.
+_MOST_ENTRIES = np.iinfo(INDEX).max
+
+# A program is translated with the first of these that it does not outgrow. The sizes were found by
+# timing solves of 3 to 50 states. A node takes some 30 microseconds to build and compile, so the
+# limits on their number keep any kernel to a few seconds.
+GENEROUS = Unrolling(small=64, scalars=256, scan_cost=6000, most_nodes=120_000)
+FRUGAL = Unrolling(small=8, scalars=8, scan_cost=0, most_nodes=250_000)
 
 
-def _operand(like: Array, number: int, row: Index, rows: int) -> Stored:
-    size = rows * like.size * (2 if like.dtype.kind == "c" else 1)
+class Capabilities(NamedTuple):
+    """What the rules must know of a target. `ScalarGraph` explains the two numbers."""
+
+    width: int
+    accumulators: int
+    has_aliases: bool  # whether a result of the kernel can take the memory of an operand
+
+
+class Translation(NamedTuple):
+    """A kernel's graph. The kernel's operands are numbered, and then its results.
+
+    Attributes:
+        aliases: For each operand that is updated where it lies, the number of the result that it
+            becomes, counted from the first result.
+    """
+
+    graph: ScalarGraph
+    aliases: dict[int, int]
+
+
+def translate(
+    program: ClosedJaxpr,
+    loop: LoopLike | None,
+    axes: Sequence[AxisLike],
+    target: Capabilities,
+    is_ordered: bool = False,
+) -> Translation:
+    """The member primitive as a graph.
+
+    If it is ordered, one more operand says which member to run in each slot of the batch.
+    """
+    if program.effects:
+        raise Unsupported("a callback or another side effect")
+
+    def attempt(unrolling: Unrolling) -> Translation:
+        if target.width > 1:
+            # With entries in the lanes, a loop takes a whole vector where scalars take one each.
+            unrolling = unrolling._replace(scalars=unrolling.small)
+        graph = ScalarGraph(unrolling, target.width, target.accumulators)
+        with np.errstate(all="ignore"):
+            return _translate(graph, program, loop, axes, is_ordered, target.has_aliases)
+
+    try:
+        return attempt(GENEROUS)
+    except TooLong:
+        return attempt(FRUGAL)
+
+
+def _translate(
+    graph: ScalarGraph,
+    program: ClosedJaxpr,
+    loop: LoopLike | None,
+    axes: Sequence[AxisLike],
+    is_ordered: bool,
+    has_aliases: bool,
+) -> Translation:
+    translator = Translator(graph)
+    sizes = [axis.size for axis in axes]
+    members = prod(sizes)
+    first_result = len(program.in_avals) + is_ordered
+    member = graph.input(INDEX)
+    if is_ordered:
+        member = _operand(Tensor(graph, (), INDEX), first_result - 1, member, members).scalar()
+
+    operands: Tensors = []
+    aliases = {}
+    for number, aval in enumerate(program.in_avals):
+        like = translator.typed(aval)
+        batched = [axis.batched[number] for axis in axes]
+        is_buffer = loop is not None and number >= loop.constants + loop.states
+        if has_aliases and loop and is_buffer and all(batched) and not like.is_small:
+            # A loop writes a few rows of such a buffer, so a copy in and out would cost the most.
+            aliases[number] = number - loop.constants
+            x = _operand(like, first_result + aliases[number], member, members, is_writable=True)
+        else:
+            row, rows = _row(member, sizes, batched)
+            x = _operand(like, number, row, rows)
+        operands.append(in_registers(x) if any(batched) and x.is_small else x)
+
+    outs = [translator.typed(aval) for aval in program.out_avals]
+    results = flow.member(translator, outs, operands, program, loop, axes=())
+    in_place = {result: operands[operand] for operand, result in aliases.items()}
+    for k, result in enumerate(results):
+        target = in_place.get(k) or _operand(result, first_result + k, member, members)
+        assert isinstance(target, InMemory)
+        if not (isinstance(result, InMemory) and result.buffer is target.buffer):
+            target.fill(result)
+        graph.results.append(target.buffer)
+    return Translation(graph, aliases)
+
+
+def _operand(
+    like: Tensor, number: int, row: Index, rows: int, is_writable: bool = False
+) -> InMemory:
+    """One row of one of the kernel's arguments or results."""
+    size = rows * like.size * scalar_count(like.dtype)
     if size > _MOST_ENTRIES:
         raise Unsupported(f"an array of {size:,} entries")
-    buffer = Buffer("operand", like.graph.root, real_type(like.dtype), size, number)
-    return Stored(like.graph, like.shape, like.dtype, buffer, row * like.size)
+    buffer = Buffer("operand", like.graph.root, real_type(like.dtype), size)
+    buffer.number = number
+    buffer.is_frozen = not is_writable
+    return InMemory(like, buffer, row * like.size)
 
 
 def _row(member: Index, sizes: Sequence[int], batched: Sequence[bool]) -> tuple[Index, int]:
@@ -32,35 +136,9 @@ def _row(member: Index, sizes: Sequence[int], batched: Sequence[bool]) -> tuple[
         return member, prod(sizes)
     row: Index = 0
     rows = 1
-    for size, own in zip(sizes, batched, strict=True):
-        if own:
-            row, rows = row + member % size * rows, rows * size
+    for size, is_batched in zip(sizes, batched, strict=True):
+        if is_batched:
+            row = row + member % size * rows
+            rows *= size
         member = member // size
     return row, rows
-
-
-def translate(
-    program: Any, loop: Any, axes: Sequence[Any], ordered: bool = False, width: int = 1
-) -> Graph:
-    """The member primitive as a graph. Its operands are numbered, and then its results.
-
-    If `ordered`, one more operand says which member to run in each slot. `width` is the graph's.
-    """
-    if program.effects:
-        raise Unsupported("a callback or another side effect")
-    graph, sizes = Graph(width), [axis.size for axis in axes]
-    translator, member = Translator(graph), graph.slot
-    if ordered:
-        order = _operand(Array(graph, (), INDEX), len(program.in_avals), graph.slot, prod(sizes))
-        member = order.at(())
-    with np.errstate(all="ignore"):
-        operands: list[Array] = []
-        for number, aval in enumerate(program.in_avals):
-            batched = [axis.batched[number] for axis in axes]
-            x: Array = _operand(translator.typed(aval), number, *_row(member, sizes, batched))
-            operands.append(in_registers(x) if any(batched) and x.size <= SMALL else x)
-        outs = [*map(translator.typed, program.out_avals)]
-        results = flow.member(translator, outs, operands, program=program, loop=loop, axes=())
-        for number, x in enumerate(results, len(operands) + ordered):
-            graph.results.append(_operand(x, number, member, prod(sizes)).fill(x).buffer)
-    return graph

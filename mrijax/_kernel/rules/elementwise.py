@@ -1,223 +1,170 @@
-"""JAX's elementwise operations on scalars, with XLA's results for special values."""
+"""JAX's elementwise operations on one entry, with XLA's results for special values."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add, and_, ge, gt, invert, le, lt, mul, neg, or_, sub, xor
-from typing import Any
+import operator
+from collections.abc import Callable
+from functools import partial
+from math import inf, log, pi
+from typing import TypeAlias
 
 import numpy as np
 
+from mrijax._kernel.graph.elementary import horner
 from mrijax._kernel.graph.instructions import BOOL, LIBRARY
-from mrijax._kernel.graph.nodes import Graph, Scalar
+from mrijax._kernel.graph.nodes import Scalar, call, select
+from mrijax._kernel.rules import numbers, special
+from mrijax._kernel.rules.numbers import (
+    Complex,
+    Value,
+    convert,
+    convert_real,
+    maximum,
+    minimum,
+    multiply,
+    total_order,
+    where,
+)
 from mrijax._kernel.unsupported import Unsupported
 
-
-@dataclass(frozen=True)
-class Complex:
-    """A complex number as two real ones."""
-
-    re: Scalar
-    im: Scalar
-
-    def __add__(self, other: "Complex") -> "Complex":
-        return Complex(self.re + other.re, self.im + other.im)
-
-    def __sub__(self, other: "Complex") -> "Complex":
-        return Complex(self.re - other.re, self.im - other.im)
-
-    def __neg__(self) -> "Complex":
-        return Complex(-self.re, -self.im)
-
-    def __mul__(self, other: "Complex") -> "Complex":
-        a, b, c, d = self.re, self.im, other.re, other.im
-        return Complex(a * c - b * d, a * d + b * c)
-
-    def like(self, number: float) -> "Complex":
-        """A real constant of this type."""
-        return Complex(self.re.like(number), self.re.like(0))
-
-
-Value = Any  # a Scalar or a Complex
-
-
-def real_type(dtype: np.dtype) -> np.dtype:
-    """The type of the scalars that make up a value."""
-    return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
-
-
-def scalars(values: Iterable[Value]) -> list[Scalar]:
-    """The scalars of these values, in order."""
-    return [x for one in values for x in ((one.re, one.im) if type(one) is Complex else (one,))]
-
-
-def take(source: Iterator[Scalar], dtype: np.dtype) -> Value:
-    """Undo `scalars` for the next value."""
-    return Complex(next(source), next(source)) if dtype.kind == "c" else next(source)
-
-
-def constant(graph: Graph, number: Any, dtype: np.dtype) -> Value:
-    """A number as a value."""
-    if dtype.kind != "c":
-        return graph.constant(number, dtype)
-    return Complex(*(graph.constant(x, real_type(dtype)) for x in (number.real, number.imag)))
-
-
-def call(op: str, *args: Scalar) -> Scalar:
-    """An instruction or a library function."""
-    return args[0].graph.apply(op, *args)
-
-
-def where(flag: Scalar, yes: Value, no: Value) -> Value:
-    """One of two values, either of which may be a plain number if the other is real."""
-    if type(yes) is Complex:
-        return Complex(where(flag, yes.re, no.re), where(flag, yes.im, no.im))
-    typed = yes if type(yes) is Scalar else no
-    return call("select", flag, typed.like(yes), typed.like(no))
-
-
-def _extreme(beats: Callable[..., Scalar], a: Scalar, b: Any) -> Scalar:
-    b = a.like(b)
-    a, b = (a, b) if b.value is None else (b, a)  # A constant needs no test for NaN.
-    best = where(beats(a, b), a, b)
-    return where(a.differs(a), a, best) if a.dtype.kind == "f" else best
-
-
-maximum, minimum = partial(_extreme, gt), partial(_extreme, lt)
-
-
-def convert(x: Value, dtype: np.dtype) -> Value:
-    """As in XLA, a float saturates on its way to an integer, and NaN becomes 0."""
-    if dtype.kind == "c":
-        parts = (x.re, x.im) if type(x) is Complex else (x, x.like(0))
-        return Complex(*(convert(part, real_type(dtype)) for part in parts))
-    if type(x) is Complex:
-        return x.re.differs(0) | x.im.differs(0) if dtype == BOOL else convert(x.re, dtype)
-    if x.dtype == dtype:
-        return x
-    if dtype == BOOL:
-        return x.differs(0)
-    if x.dtype == BOOL and dtype.kind == "f":
-        return where(x, x.graph.constant(1, dtype), 0)
-    if x.dtype.kind != "f" or dtype.kind == "f":
-        return x.graph.cast("convert", x, dtype)
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    inside = x.graph.cast("convert", where((x > low) & (x < high), x, 0), dtype)
-    return where(x >= high, high, where(x <= low, low, inside))
+EntryRule: TypeAlias = Callable[..., Value]
 
 
 def _divide(op: str, a: Scalar, b: Scalar) -> Scalar:
-    """The processor would trap on an integer division by zero, or on one that overflows."""
-    if op == "div" and b.dtype.kind == "f" and b.value is not None and np.isfinite(1 / b.value):
-        return a * (1 / b.value)  # as XLA does
+    """A quotient or a remainder."""
     if a.dtype.kind == "f":
-        return call("fmod" if op == "rem" else op, a, b)
-    trap = zero = b.equals(0)
+        if op == "rem":
+            return call("fmod", a, b)
+        # XLA too multiplies by the inverse of a constant.
+        inverse = None if b.value is None else np.reciprocal(b.value)
+        return a * inverse if inverse is not None and np.isfinite(inverse) else a / b
+    # The processor would trap on an integer division by zero, or on one that overflows.
+    by_zero = b.equals(0)
+    would_trap = by_zero
     if a.dtype.kind == "i":
-        trap |= a.equals(np.iinfo(a.dtype).min) & b.equals(-1)
-    return where(zero, a if op == "rem" else ~a.like(0), call(op, a, where(trap, 1, b)))
+        would_trap |= a.equals(np.iinfo(a.dtype).min) & b.equals(-1)
+    result = call(op, a, select(would_trap, 1, b))
+    return select(by_zero, a if op == "rem" else ~a.like(0), result)
 
 
 def _shift(op: str, x: Scalar, by: Scalar) -> Scalar:
     bits = 8 * x.dtype.itemsize
-    within = (by >= 0) & (by < bits)
-    shifted = call(op, x, where(within, by, bits - 1))
-    return shifted if op == "shift_right_arithmetic" else where(within, shifted, 0)
+    is_within = (by >= 0) & (by < bits)
+    shifted = call(op, x, select(is_within, by, bits - 1))
+    return shifted if op == "shift_right_arithmetic" else select(is_within, shifted, 0)
 
 
 def _integer_power(x: Value, y: int) -> Value:
     if y < 0:
-        return operation("div", type(x) is Complex)(x.like(1), _integer_power(x, -y))
+        return entry_rule("div", isinstance(x, Complex))(x.like(1), _integer_power(x, -y))
     if y < 2:
         return x if y else x.like(1)
-    half = _integer_power(x * x, y // 2)
-    return half * x if y % 2 else half
+    even_part = _integer_power(multiply(x, x), y // 2)
+    return multiply(even_part, x) if y % 2 else even_part
 
 
-def _power(x: Scalar, y: Scalar) -> Scalar:
+# Up to this, a whole exponent is cheaper as products, and they lose at most two last places.
+_LARGEST_WHOLE_POWER = 4
+
+
+def _power(x: Scalar, y: Scalar) -> Value:
     if x.dtype.kind != "f":
         raise Unsupported("`pow` of integers")
-    y = convert(y, x.dtype)
-    return _integer_power(x, int(y.value)) if y.value in (-1, 0, 1, 2) else call("pow", x, y)
+    y = convert_real(y, x.dtype)
+    if y.value in range(-1, _LARGEST_WHOLE_POWER + 1) and y.integer is not None:
+        return _integer_power(x, y.integer)
+    return call("pow", x, y)
 
 
-def total_order(x: Scalar) -> Scalar:
-    """An integer that is ordered as the number is, with NaN beyond infinity."""
-    if x.dtype.kind != "f":
-        return x
-    bits = x.graph.cast("bitcast", x, np.dtype(f"i{x.dtype.itemsize}"))
-    return where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-
-
-def _select(which: Scalar, *cases: Value) -> Value:
+def _select_case(which: Scalar, *cases: Value) -> Value:
     if which.dtype == BOOL:
         return where(which, cases[-1], cases[0])
-    return reduce(lambda x, i: where(which >= i, cases[i], x), range(1, len(cases)), cases[0])
+    chosen = cases[0]
+    for i in range(1, len(cases)):
+        chosen = where(which >= i, cases[i], chosen)
+    return chosen
 
 
 def _complex_quotient(x: Complex, y: Complex) -> Complex:
     """Smith's method, which does not square the divisor."""
-    upright = call("abs", y.re) >= call("abs", y.im)
-    x, y = (where(upright, z, Complex(z.im, -z.re)) for z in (x, y))
-    ratio = where(y.re.equals(0), 0, y.im / y.re)
+    is_upright = abs(y.re) >= abs(y.im)
+    x, y = (numbers.as_complex(where(is_upright, z, Complex(z.im, -z.re))) for z in (x, y))
+    ratio = select(y.re.equals(0), 0, y.im / y.re)
     scale = y.re + y.im * ratio
     return Complex((x.re + x.im * ratio) / scale, (x.im - x.re * ratio) / scale)
 
 
 def _complex_exp(z: Complex) -> Complex:
     size = call("exp", z.re)
-    return Complex(size * call("cos", z.im), where(z.im.equals(0), 0, size * call("sin", z.im)))
+    return Complex(size * call("cos", z.im), select(z.im.equals(0), 0, size * call("sin", z.im)))
 
 
 def _complex_expm1(z: Complex) -> Complex:
-    half = call("sin", z.im * 0.5)
-    return Complex(call("expm1", z.re) * call("cos", z.im) - 2 * half * half, _complex_exp(z).im)
+    half_sine = call("sin", z.im * 0.5)
+    real = call("expm1", z.re) * call("cos", z.im) - 2 * half_sine * half_sine
+    return Complex(real, _complex_exp(z).im)
 
 
 def _complex_abs(z: Complex) -> Scalar:
     return call("hypot", z.re, z.im)
 
 
-_ANY: dict[str, Callable[..., Value]] = {
-    "sub": sub,
-    "neg": neg,
+def _in_half_turns(op: str, *args: Scalar) -> Scalar:
+    return call(op, *args) / pi
+
+
+_OF_EITHER: dict[str, EntryRule] = {
+    "add": numbers.add,
+    "add_any": numbers.add,
+    "sub": operator.sub,
+    "mul": multiply,
+    "neg": operator.neg,
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (x.like(1) + x) * (x.like(1) - x),
-    "select_n": _select,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "select_n": _select_case,
     "integer_pow": _integer_power,
     "convert_element_type": lambda x, new_dtype: convert(x, np.dtype(new_dtype)),
 }
-_REAL: dict[str, Callable[..., Value]] = {
-    **{op: partial(call, op) for op in (*LIBRARY, "sqrt", "floor", "ceil", "eq", "ne")},
+_OF_REALS: dict[str, EntryRule] = {
+    **_OF_EITHER,
+    **{op: partial(call, op) for op in (*LIBRARY, "sqrt", "floor", "ceil", "eq", "ne", "fma")},
     **{op: partial(_divide, op) for op in ("div", "rem")},
     **{
         op: partial(_shift, op)
         for op in ("shift_left", "shift_right_logical", "shift_right_arithmetic")
     },
-    **{"lt": lt, "le": le, "gt": gt, "ge": ge, "and": and_, "or": or_, "xor": xor, "not": invert},
-    **dict.fromkeys(("add", "add_any"), lambda a, b: a | b if a.dtype == BOOL else a + b),
+    **{op: getattr(operator, op) for op in ("lt", "le", "gt", "ge", "xor")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
     "lt_to": lambda a, b: total_order(a) < total_order(b),
     "le_to": lambda a, b: total_order(a) <= total_order(b),
     "eq_to": lambda a, b: total_order(a).equals(total_order(b)),
-    "mul": mul,
     "max": maximum,
     "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
-    "abs": lambda x: call("abs", x) if x.dtype.kind == "f" else where(x < 0, -x, x),
-    "sign": lambda x: where(x > 0, 1, where(x < 0, -x.like(1), x)),
-    "is_finite": lambda x: call("abs", x) < np.inf,
+    "abs": lambda x: abs(x) if x.dtype.kind == "f" else select(x < 0, -x, x),
+    "sign": lambda x: select(x > 0, 1, select(x < 0, -x.like(1), x)),
+    "is_finite": lambda x: abs(x) < inf,
     "round": lambda x, rounding_method: call("round_even" if rounding_method else "round_away", x),
     "pow": _power,
+    "polynomial": lambda x, *coefficients: horner(x, coefficients),
     "rsqrt": lambda x: 1 / call("sqrt", x),
     "logistic": lambda x: 1 / (1 + call("exp", -x)),
+    "exp2m1": lambda x: select(abs(x) < 1, call("expm1", x * log(2)), call("exp2", x) - 1),
+    "log2p1": lambda x: call("log1p", x) / log(2),
+    "sinpi": special.sinpi,
+    "cospi": special.cospi,
+    "tanpi": lambda x: special.sinpi(x) / special.cospi(x),
+    **{f"{op}pi": partial(_in_half_turns, op) for op in ("asin", "acos", "atan", "atan2")},
+    "digamma": special.digamma,
+    "erf_inv": special.erf_inv,
+    "bessel_i0e": partial(special.scaled_bessel, 0),
+    "bessel_i1e": partial(special.scaled_bessel, 1),
     "complex": Complex,
     "bitcast_convert_type": lambda x, new_dtype: x.graph.cast("bitcast", x, np.dtype(new_dtype)),
-    **_ANY,
 }
-_COMPLEX: dict[str, Callable[..., Value]] = {
-    "add": add,
-    "add_any": add,
-    "mul": mul,
+_OF_COMPLEX: dict[str, EntryRule] = {
+    **_OF_EITHER,
     "div": _complex_quotient,
     "real": lambda z: z.re,
     "imag": lambda z: z.im,
@@ -228,15 +175,14 @@ _COMPLEX: dict[str, Callable[..., Value]] = {
     "exp": _complex_exp,
     "expm1": _complex_expm1,
     "log": lambda z: Complex(call("log", _complex_abs(z)), call("atan2", z.im, z.re)),
-    **_ANY,
 }
-NAMES = frozenset(_REAL) | frozenset(_COMPLEX)
-PARAMETERS: Sequence[str] = ("y", "new_dtype", "rounding_method")  # The others change no value.
+# The parameters that the rules take. The others change no value.
+PARAMETERS = ("y", "new_dtype", "rounding_method")
 
 
-def operation(name: str, is_complex: bool) -> Callable[..., Value]:
+def entry_rule(name: str, is_complex: bool) -> EntryRule:
     """The function for a JAX primitive, on complex operands or on others."""
-    function = (_COMPLEX if is_complex else _REAL).get(name)
-    if function is None:
-        raise Unsupported(f"`{name}` of {'complex' if is_complex else 'real'} numbers")
-    return function
+    rule = (_OF_COMPLEX if is_complex else _OF_REALS).get(name)
+    if rule is None:
+        raise Unsupported(f"the operation `{name}`" + (" of complex numbers" if is_complex else ""))
+    return rule

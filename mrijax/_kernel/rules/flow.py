@@ -5,234 +5,342 @@ Each rule takes the translator, the types of the results, the operands and the p
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
-from jax.extend.core import Literal
-
-from mrijax._kernel.graph.instructions import BOOL, INDEX
+from mrijax._ir.cost import program_cost
+from mrijax._ir.program import Program, Variable, concrete
+from mrijax._jax.releases import scan_counts
+from mrijax._jax.types import Params
+from mrijax._kernel.graph.builder import ScalarGraph
+from mrijax._kernel.graph.instructions import BOOL
 from mrijax._kernel.graph.nodes import Index, Scalar
+from mrijax._kernel.member import AxisLike, LoopLike
 from mrijax._kernel.rules import control, moves
-from mrijax._kernel.rules.arrays import (
-    Array,
-    Registers,
-    Stored,
+from mrijax._kernel.rules.numbers import convert_real
+from mrijax._kernel.rules.positions import FEW
+from mrijax._kernel.rules.tensors import (
+    InMemory,
+    InRegisters,
+    Liveness,
+    Tensor,
+    Tensors,
     in_registers,
 )
-from mrijax._kernel.rules.control import Arrays
-from mrijax._kernel.rules.positions import FEW_ROWS, SMALL
+from mrijax._kernel.rules.usage import Traced, Usage, usage_of
 from mrijax._kernel.unsupported import Unsupported
 
-if TYPE_CHECKING:
-    from mrijax._kernel.rules.translate import Translator
+# A scan of more turns is never spelled out. No table of a method has more stages.
+_MOST_TURNS = 16
 
-_MOST_TURNS, _MOST_UNROLLED = 16, 3000  # A scan is unrolled up to so many scalar operations.
+_Step = Callable[[Index, Tensors], Tensors]
 
 
-def _roles(t: "Translator", body: Any, first: int, state: Arrays) -> list[str]:
-    """How to carry each array of a state that is the body's arguments from `first` on."""
-    ins, updated = body.jaxpr.invars[first:], t.usage(body.jaxpr).updated
+class Runner(Protocol):
+    """What these rules need of the translator."""
 
-    def role(x: Array, old: Any, new: Any) -> str:
+    graph: ScalarGraph
+    liveness: Liveness
+
+    def run(self, jaxpr: Traced, operands: Sequence[Tensor]) -> Tensors: ...
+
+
+class _Carry(Enum):
+    """How a loop holds an array of its state."""
+
+    FIXED = auto()  # The body returns it as it came.
+    SCALARS = auto()
+    MEMORY = auto()
+
+
+def _carries(body: Usage, first: int, state: Tensors) -> list[_Carry]:
+    """For each array of a state that is the body's arguments from `first` on."""
+
+    def carry(x: Tensor, old: Variable, new: Variable) -> _Carry:
         if old is new:
-            return "fixed"
-        in_memory = x.size > SMALL or (old in updated and x.shape[:1] > (FEW_ROWS,))
-        return "memory" if in_memory else "scalars"
+            return _Carry.FIXED
+        has_rows_written = old in body.updated and x.shape[:1] > (FEW,)
+        is_kernels_own = isinstance(x, InMemory) and x.buffer.op == "operand" and bool(x.buffers)
+        in_memory = not x.is_small or has_rows_written or is_kernels_own
+        return _Carry.MEMORY if in_memory else _Carry.SCALARS
 
-    return [*map(role, state, ins, body.jaxpr.outvars)]
+    return list(map(carry, state, body.program.inputs[first:], body.program.outputs))
 
 
 def _loop(
-    t: "Translator",
-    going: Callable[[Arrays], Scalar],
-    advance: Callable[[Arrays], Arrays],
-    initial: Arrays,
-    roles: Sequence[str],
-) -> Arrays:
-    moving = [i for i, role in enumerate(roles) if role != "fixed"]
+    runner: Runner,
+    going: Callable[[Tensors], Scalar],
+    advance: Callable[[Tensors], Tensors],
+    initial: Tensors,
+    carries: Sequence[_Carry],
+    is_endless: bool,
+) -> Tensors:
+    """`control.repeat` on the arrays that change."""
+    moving = [i for i, carry in enumerate(carries) if carry is not _Carry.FIXED]
+    fixed = [x for x, carry in zip(initial, carries, strict=True) if carry is _Carry.FIXED]
 
-    def whole(state: Arrays) -> Arrays:
+    def whole(state: Tensors) -> Tensors:
         new = dict(zip(moving, state, strict=True))
         return [new.get(i, x) for i, x in enumerate(initial)]
 
-    def step(state: Arrays) -> Arrays:
+    def step(state: Tensors) -> Tensors:
         new = advance(whole(state))
         return [new[i] for i in moving]
 
-    start, in_memory = [initial[i] for i in moving], [roles[i] == "memory" for i in moving]
-    with t.scope.keeping([x for i, x in enumerate(initial) if i not in moving]):
-        return whole(control.repeat(t.scope, lambda x: going(whole(x)), step, start, in_memory))
+    with runner.liveness.keeping(fixed):
+        last = control.repeat(
+            runner.liveness,
+            going=lambda state: going(whole(state)),
+            advance=step,
+            initial=[initial[i] for i in moving],
+            in_memory=[carries[i] is _Carry.MEMORY for i in moving],
+            is_endless=is_endless,
+        )
+    return whole(last)
 
 
-def _while(t: "Translator", outs: Arrays, operands: Arrays, **p: Any) -> Arrays:
-    split, first = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
-    if p["cond_jaxpr"].out_avals[0].shape:
+def _while(runner: Runner, outs: Tensors, operands: Tensors, params: Params) -> Tensors:
+    condition = params["cond_jaxpr"]
+    body = params["body_jaxpr"]
+    if condition.out_avals[0].shape:
         raise Unsupported("a `while` loop under a `vmap` inside a member")
-    with t.scope.keeping(operands[:first]):
+    split = params["cond_nconsts"]
+    first = split + params["body_nconsts"]
+    state = operands[first:]
+    with runner.liveness.keeping(operands[:first]):
         return _loop(
-            t,
-            lambda now: t.run(p["cond_jaxpr"], operands[:split] + now)[0].at(()),
-            lambda now: t.run(p["body_jaxpr"], operands[split:first] + now),
-            operands[first:],
-            _roles(t, p["body_jaxpr"], p["body_nconsts"], operands[first:]),
+            runner,
+            going=lambda now: runner.run(condition, operands[:split] + now)[0].scalar(),
+            advance=lambda now: runner.run(body, operands[split:first] + now),
+            initial=state,
+            carries=_carries(usage_of(body), params["body_nconsts"], state),
+            is_endless=True,
         )
 
 
-def _row_type(x: Array) -> Array:
-    return Array(x.graph, x.shape[1:], x.dtype)
+def _row(x: Tensor, i: Index) -> Tensor:
+    return moves.row(x.shaped(x.shape[1:]), x, i)
 
 
-def _row(x: Array, i: Index) -> Array:
-    return moves.row(_row_type(x), x, i)
+def _of_scalar(x: Scalar) -> Tensor:
+    return InRegisters(Tensor(x.graph, (), x.dtype), [x])
 
 
-def _counted(
-    t: "Translator",
-    length: int,
-    step: Callable[[Index, Arrays], Arrays],
-    initial: Arrays,
-    roles: Sequence[str],
-    outs: Arrays,
-    reverse: bool = False,
-) -> Arrays:
-    """A rolled loop whose step gives the next state, and then a row of each further result."""
-    graph, carried = t.graph, len(initial)
-    if not length:
-        return initial + [*map(moves.zeros, outs[carried:])]
-    stacks = [Stored.blank(graph, x.shape, x.dtype) for x in outs[carried:]]
+def _rolled(
+    runner: Runner,
+    order: range,
+    step: _Step,
+    initial: Tensors,
+    carries: Sequence[_Carry],
+    outs: Tensors,
+) -> Tensors:
+    """A loop whose step gives the next state, and then a row of each further result."""
+    carried = len(initial)
+    if not order:
+        return initial + [moves.zeros(out) for out in outs[carried:]]
+    stacks = [InMemory.blank(out) for out in outs[carried:]]
 
-    def counter(value: Index) -> Array:
-        return Registers(graph, (), INDEX, [graph.index(value)])
-
-    def write(stack: Stored, i: Index, row: Array) -> None:
-        stack.fill(moves.layer(row, 0), (i, *[0] * len(row.shape)))
-
-    def advance(state: Arrays) -> Arrays:
-        turn = state[-1].at(())
-        i = length - 1 - turn if reverse else turn
-        new = step(i, state[:-1])
+    def advance(state: Tensors) -> Tensors:
+        *now, counter = state
+        turn = counter.scalar()
+        turn.bounds = 0, len(order) - 1
+        i = turn if order.step > 0 else order.start - turn
+        new = step(i, now)
         for stack, row in zip(stacks, new[carried:], strict=True):
-            write(stack, i, row)
-        return [*new[:carried], counter(turn + 1)]
+            stack.fill(moves.layer(row, 0), corner=(i, *[0] * len(row.shape)))
+        return [*new[:carried], _of_scalar(turn + 1)]
 
-    start = [*initial, counter(0)]
-    last = _loop(t, lambda now: now[-1].at(()) < length, advance, start, [*roles, "scalars"])
-    return [*last[:-1], *stacks]
+    *last, _ = _loop(
+        runner,
+        going=lambda state: state[-1].scalar() < len(order),
+        advance=advance,
+        initial=[*initial, _of_scalar(runner.graph.index(0))],
+        carries=[*carries, _Carry.SCALARS],
+        is_endless=False,
+    )
+    return [*last, *stacks]
 
 
-def _unrolled(
-    step: Callable[[Index, Arrays], Arrays], order: range, state: Arrays, outs: Arrays
-) -> Arrays:
-    rows, carried = {}, len(state)
+def _unrolled(order: range, step: _Step, state: Tensors, outs: Tensors) -> Tensors:
+    carried = len(state)
+    rows = {}
     for i in order:
         new = step(i, state)
-        state, rows[i] = new[:carried], [*map(in_registers, new[carried:])]
-    columns = zip(*(rows[i] for i in sorted(order)), strict=True)
-    return state + [
-        moves.stack(out, *x, axis=0) for out, x in zip(outs[carried:], columns, strict=True)
+        state = new[:carried]
+        rows[i] = [in_registers(x) for x in new[carried:]]
+    stacks = [
+        moves.stack(out, *(rows[i][k] for i in sorted(order)), axis=0)
+        for k, out in enumerate(outs[carried:])
     ]
+    return state + stacks
 
 
-def _scan(t: "Translator", outs: Arrays, operands: Arrays, *, jaxpr: Any, **p: Any) -> Arrays:
-    if "ft_in" in p:  # JAX 0.12
-        first, carried = map(len, p["ft_in"].unpack()[:2])
-    else:
-        first, carried = p["num_consts"], p["num_carry"]
-    constants, state, xs = operands[:first], operands[first:][:carried], operands[first + carried :]
-
-    def step(i: Index, now: Arrays) -> Arrays:
-        return t.run(jaxpr, [*constants, *now, *(_row(x, i) for x in xs)])
-
-    with t.scope.keeping(constants + xs):
-        length, small = p["length"], all(x.size <= SMALL for x in outs[carried:])
-        # Stages then find their weights and one another at no cost.
-        if (
-            small
-            and 0 < length <= _MOST_TURNS
-            and length * t.usage(jaxpr.jaxpr).weight <= _MOST_UNROLLED
-        ):
-            return _unrolled(step, range(length)[:: -1 if p["reverse"] else 1], state, outs)
-        roles = _roles(t, jaxpr, first, state)
-        return _counted(t, length, step, state, roles, outs, p["reverse"])
+def _increment(program: Program, old: Variable, new: Variable) -> int | None:
+    """The constant that a loop's body adds to an integer, if that is all that it does to it."""
+    if old.kind != "i" or old.shape:
+        return None
+    for operation in program.operations:
+        if operation.name == "add" and operation.outputs[0] is new and operation.inputs[0] is old:
+            term = operation.inputs[1]
+            number = concrete(program.constants[term], term) if term in program.constants else None
+            return None if number is None else int(number)
+    return None
 
 
-def _cond(t: "Translator", outs: Arrays, operands: Arrays, *, branches: Any, **p: Any) -> Arrays:
-    if platforms := p.get("branches_platforms"):
+def _scan(runner: Runner, outs: Tensors, operands: Tensors, params: Params) -> Tensors:
+    jaxpr = params["jaxpr"]
+    length = params["length"]
+    body = usage_of(jaxpr)
+    first, carried = scan_counts(params)
+    constants = operands[:first]
+    state = operands[first : first + carried]
+    xs = operands[first + carried :]
+    order = range(length)[::-1] if params["reverse"] else range(length)
+
+    def step(i: Index, now: Tensors) -> Tensors:
+        return runner.run(jaxpr, [*constants, *now, *(_row(x, i) for x in xs)])
+
+    is_short = 0 < length <= _MOST_TURNS and all(out.is_small for out in outs[carried:])
+    if (
+        is_short
+        and not body.has_open_loop
+        and length * program_cost(body.program) <= runner.graph.unrolling.scan_cost
+    ):
+        # The stages of a method then find their weights and one another at no cost.
+        with runner.liveness.keeping(constants + xs):
+            return _unrolled(order, step, state, outs)
+
+    # The counter of a `fori_loop` is worked out from the turn, so that its range is known.
+    carries = _carries(body, first, state)
+    increments = {}
+    for k in range(carried):
+        increment = _increment(
+            body.program, body.program.inputs[first + k], body.program.outputs[k]
+        )
+        if increment is not None:
+            increments[k] = increment
+            carries[k] = _Carry.FIXED
+
+    def after(turns: Index, now: Tensors) -> Tensors:
+        counted = list(now)
+        for k, increment in increments.items():
+            count = convert_real(runner.graph.index(turns), state[k].dtype)
+            counted[k] = _of_scalar(state[k].scalar() + count * increment)
+        return counted
+
+    def counted_step(i: Index, now: Tensors) -> Tensors:
+        return step(i, after(order.start - i if params["reverse"] else i, now))
+
+    with runner.liveness.keeping(constants + xs):
+        return after(length, _rolled(runner, order, counted_step, state, carries, outs))
+
+
+def _cond(runner: Runner, outs: Tensors, operands: Tensors, params: Params) -> Tensors:
+    branches = params["branches"]
+    which, *given = operands
+    if platforms := params.get("branches_platforms"):
         if platforms[-1] is not None:
             raise Unsupported("`platform_dependent` without a default")
-        return t.run(branches[-1], operands[1:])
-    index, last = operands[0].at(()), len(branches) - 1
-    if index.value is not None:
-        return t.run(branches[moves.clipped(int(index.value), last)], operands[1:])
-    flags: list[Any] = [index <= 0, *(index.equals(i) for i in range(1, last)), index >= last]
+        return runner.run(branches[-1], given)
+    index = which.scalar()
+    last = len(branches) - 1
+    if index.integer is not None:
+        return runner.run(branches[min(max(index.integer, 0), last)], given)
+
+    flags: list[Scalar | None] = [index <= 0, *map(index.equals, range(1, last)), index >= last]
     if index.op == "convert" and index.args[0].dtype == BOOL and last == 1:
         flags = [~index.args[0], index.args[0]]
-    order = sorted(range(len(branches)), key=lambda i: bool(branches[i].jaxpr.eqns))
-    if not branches[order[0]].jaxpr.eqns:
+    usages = [usage_of(branch) for branch in branches]
+    order = sorted(range(len(branches)), key=lambda i: bool(usages[i].program.operations))
+    if not usages[order[0]].program.operations:
         flags[order[0]] = None
-    passed = _passed_through(branches, operands[1:])
+    for k, x in enumerate(given):
+        # Whatever reads an array that a branch will write into can be copied only out here.
+        if any(usage.program.inputs[k] in usage.updated for usage in usages):
+            runner.liveness.release(x)
+    passed = _passed_through([usage.program for usage in usages], given)
 
-    def run(branch: Any) -> Arrays:
-        return [x for k, x in enumerate(t.run(branch, operands[1:])) if k not in passed]
+    def run(branch: Traced) -> Tensors:
+        return [x for k, x in enumerate(runner.run(branch, given)) if k not in passed]
 
-    found = iter(control.choose(t.scope, [(flags[i], partial(run, branches[i])) for i in order]))
+    ways = [control.Branch(flags[i], partial(run, branches[i])) for i in order]
+    found = iter(control.choose(runner.liveness, ways))
     return [passed[k] if k in passed else next(found) for k in range(len(outs))]
 
 
-def _passed_through(branches: Sequence[Any], operands: Arrays) -> dict[int, Array]:
-    """The results that are one large, constant operand in every branch that defines them.
+def _passed_through(branches: Sequence[Program], operands: Tensors) -> dict[int, Tensor]:
+    """The results that are one large, read-only operand in every branch that defines them.
 
     JAX 0.10 hands a term's weights to its pullback in this way, and a copy would cost the most.
     """
-    sources = defaultdict[int, set[Any]](set)
-    for jaxpr in (branch.jaxpr for branch in branches):
-        given = dict(zip(jaxpr.invars, operands, strict=True))
-        blank: list[Any] = []
-        for equation in jaxpr.eqns:
-            name = equation.primitive.name
-            spreads = name == "broadcast_in_dim" and equation.invars[0] in blank
-            if spreads or name in ("empty", "empty2"):
-                blank += equation.outvars
-        for k, x in enumerate(jaxpr.outvars):
-            if type(x) is Literal or x not in blank:
-                sources[k].add(None if type(x) is Literal else given.get(x))
+    sources = defaultdict[int, set[Tensor | None]](set)
+    for program in branches:
+        given = dict(zip(program.inputs, operands, strict=True))
+        undefined: set[Variable] = set()
+        for operation in program.operations:
+            is_spread = operation.name == "broadcast_in_dim" and operation.inputs[0] in undefined
+            if is_spread or operation.name in ("empty", "empty2"):
+                undefined.update(operation.outputs)
+        for k, variable in enumerate(program.outputs):
+            if variable not in undefined:
+                sources[k].add(given.get(variable))
     only = {k: found.pop() for k, found in sources.items() if len(found) == 1}
-    return {k: x for k, x in only.items() if x and x.size > SMALL and not x.buffers}
+    return {k: x for k, x in only.items() if x and not x.is_small and not x.buffers}
 
 
 def member(
-    t: "Translator", outs: Arrays, operands: Arrays, *, program: Any, loop: Any, axes: Any, **_: Any
-) -> Arrays:
-    """A call, or a `layouts.Loop`. A batch within a member is taken in turn."""
-
-    def one(i: Index, _: Arrays) -> Arrays:
-        own = [_row(x, i) if b else x for x, b in zip(operands, axes[-1].batched, strict=True)]
-        return member(t, [*map(_row_type, outs)], own, program=program, loop=loop, axes=axes[:-1])
-
+    runner: Runner,
+    outs: Tensors,
+    operands: Tensors,
+    program: Traced,
+    loop: LoopLike | None,
+    axes: Sequence[AxisLike],
+) -> Tensors:
+    """A call or a loop. A batch within a member is taken in turn."""
     if axes:
-        with t.scope.keeping(operands):
-            return _counted(t, axes[-1].size, one, [], [], outs)
+        *inner_axes, axis = axes
+
+        def one(i: Index, _: Tensors) -> Tensors:
+            pairs = zip(operands, axis.batched, strict=True)
+            own = [_row(x, i) if is_batched else x for x, is_batched in pairs]
+            rows = [out.shaped(out.shape[1:]) for out in outs]
+            return member(runner, rows, own, program, loop, inner_axes)
+
+        with runner.liveness.keeping(operands):
+            return _rolled(runner, range(axis.size), one, initial=[], carries=[], outs=outs)
     if loop is None:
-        return t.run(program, operands)
-    constants, state = operands[: loop.constants], operands[loop.constants :]
-    roles = _roles(t, program, loop.constants, state)
-    with t.scope.keeping(constants):
+        return runner.run(program, operands)
+    constants = operands[: loop.constants]
+    state = operands[loop.constants :]
+    with runner.liveness.keeping(constants):
         return _loop(
-            t, lambda x: x[0].at(()), lambda x: t.run(program, constants + x), state, roles
+            runner,
+            going=lambda now: now[0].scalar(),
+            advance=lambda now: runner.run(program, constants + now),
+            initial=state,
+            carries=_carries(usage_of(program), loop.constants, state),
+            is_endless=True,
         )
 
 
-def _linear_solve(t: "Translator", outs: Arrays, operands: Arrays, **p: Any) -> Arrays:
-    lengths = p["const_lengths"]
-    own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-    return t.run(p["jaxprs"].solve, own + operands[sum(lengths) :])
+def _member(runner: Runner, outs: Tensors, operands: Tensors, params: Params) -> Tensors:
+    return member(runner, outs, operands, params["program"], params["loop"], params["axes"])
 
 
-RULES: dict[str, Callable[..., Arrays]] = {
+def _linear_solve(runner: Runner, outs: Tensors, operands: Tensors, params: Params) -> Tensors:
+    """Its operands are the constants of four programs, and then the right-hand side."""
+    lengths = params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    constants = operands[first : first + lengths.solve]
+    return runner.run(params["jaxprs"].solve, constants + operands[sum(lengths) :])
+
+
+RULES: dict[str, Callable[[Runner, Tensors, Tensors, Params], Tensors]] = {
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
-    "mrijax_member": member,
-    "mrijax_member_on_mesh": member,
+    "mrijax_member": _member,
+    "mrijax_member_on_mesh": _member,
     "scan": _scan,
     "while": _while,
 }

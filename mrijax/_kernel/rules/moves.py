@@ -1,84 +1,82 @@
 """Operations that only move entries, to places that are known beforehand.
 
-Each takes the type of its result, its operands, and the parameters of the JAX primitive.
+Each rule takes the type of its result, its operands, and the parameters of the JAX primitive.
 """
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
-from mrijax._kernel.graph.nodes import Index, Scalar
-from mrijax._kernel.rules.arrays import (
-    Array,
+from mrijax._kernel.graph.instructions import BOOL
+from mrijax._kernel.graph.nodes import Index
+from mrijax._kernel.rules.numbers import Value, constant, convert, where
+from mrijax._kernel.rules.positions import (
+    FEW,
+    Position,
+    clipped,
+    is_contiguous,
+    positions,
+    ravel,
+    replaced,
+    shifted,
+)
+from mrijax._kernel.rules.tensors import (
+    InMemory,
+    InRegisters,
     Joined,
-    Registers,
-    Stored,
+    Postponed,
+    Tensor,
+    Tensors,
     build,
     build_flat,
     copied,
     settled,
 )
-from mrijax._kernel.rules.elementwise import (
-    Value,
-    constant,
-    convert,
-    maximum,
-    minimum,
-    where,
-)
-from mrijax._kernel.rules.positions import (
-    FEW_ROWS,
-    SMALL,
-    Position,
-    is_contiguous,
-    ravel,
-    replaced,
-    shifted,
-)
+
+# To move scalars takes no instruction, but Python takes some microseconds for each.
+MOST_MOVED_SCALARS = 4096
 
 
-def clipped(i: Index, last: int) -> Index:
-    """The nearest index from 0 to `last`."""
-    if not isinstance(i, Scalar):
-        return min(max(i, 0), last)
-    return minimum(maximum(i, 0), last) if last else 0
-
-
-def _moved(out: Array, x: Array, source: Callable[[Position], Position]) -> Array:
+def _moved(out: Tensor, x: Tensor, source: Callable[[Position], Position]) -> Tensor:
     return build(out, lambda position: x.at(source(position)), [x])
 
 
-def reshape(out: Array, x: Array) -> Array:
+def reshape(out: Tensor, x: Tensor) -> Tensor:
     """The same entries in the same order."""
-    if type(x) is Registers:
-        return Registers(x.graph, out.shape, x.dtype, x.items)
-    if type(x) is Stored:
-        return Stored(x.graph, out.shape, x.dtype, x.buffer, x.offset)
-    if type(x) is Joined:
+    like = x.shaped(out.shape)
+    if isinstance(x, InRegisters):
+        return InRegisters(like, x.items)
+    if isinstance(x, InMemory):
+        view = InMemory(like, x.buffer, x.offset)
+        view.is_looped = x.is_looped
+        return view
+    if isinstance(x, Joined):
         if out.shape != (1, *x.shape):
             return reshape(out, copied(x))
-        return Joined(out, [((0, *corner), layer(part, 0)) for corner, part in x.parts])
-    if x.is_flat:
-        return build_flat(out, x.flat, [x])
-    if [n for n in x.shape if n != 1] != [n for n in out.shape if n != 1]:
-        return reshape(out, copied(x))
+        return Joined(like, [((0, *corner), layer(part, 0)) for corner, part in x.parts])
 
-    def source(at: Position) -> Position:
+    def entry(at: Position) -> Value:
         indices = (i for i, n in zip(at, out.shape, strict=True) if n != 1)
-        return tuple(0 if n == 1 else next(indices) for n in x.shape)
+        return x.at(tuple(0 if n == 1 else next(indices) for n in x.shape))
 
-    return _moved(out, x, source)
+    if x.is_flat:
+        result = Postponed(like, [x], cost=0, flat_entry=x.flat)
+    elif [n for n in x.shape if n != 1] == [n for n in out.shape if n != 1]:
+        result = Postponed(like, [x], cost=0, entry=entry)
+    else:
+        return reshape(out, copied(x))
+    result.displaced = x.displaced
+    return result
 
 
-def layer(x: Array, axis: int) -> Array:
+def layer(x: Tensor, axis: int) -> Tensor:
     """The array with one more axis, of length 1."""
-    return reshape(Array(x.graph, (*x.shape[:axis], 1, *x.shape[axis:]), x.dtype), x)
+    return reshape(x.shaped((*x.shape[:axis], 1, *x.shape[axis:])), x)
 
 
-def window(out: Array, x: Array, corner: Position) -> Array:
+def window(out: Tensor, x: Tensor, corner: Position) -> Tensor:
     """The entries from a corner on."""
     if x.is_flat and is_contiguous(out.shape, x.shape):
         first = ravel(corner, x.shape)
@@ -86,141 +84,165 @@ def window(out: Array, x: Array, corner: Position) -> Array:
     return _moved(out, x, lambda at: shifted(corner, at))
 
 
-def _reshape(out: Array, x: Array, *, dimensions: Any, **_: Any) -> Array:
+def _reshape(out: Tensor, x: Tensor, *, dimensions: Sequence[int] | None, **_: object) -> Tensor:
     if dimensions is not None:
-        turned = Array(x.graph, tuple(x.shape[axis] for axis in dimensions), x.dtype)
+        turned = x.shaped(tuple(x.shape[axis] for axis in dimensions))
         x = transpose(turned, x, permutation=dimensions)
     return reshape(out, x)
 
 
-def transpose(out: Array, x: Array, *, permutation: Sequence[int]) -> Array:
+def transpose(out: Tensor, x: Tensor, *, permutation: Sequence[int]) -> Tensor:
     """The axes in another order."""
-    if (order := [axis for axis in permutation if x.shape[axis] > 1]) == sorted(order):
+    order = [axis for axis in permutation if x.shape[axis] > 1]
+    if order == sorted(order):
         return reshape(out, x)
     back = [list(permutation).index(axis) for axis in range(len(x.shape))]
     return _moved(out, x, lambda at: tuple(at[axis] for axis in back))
 
 
-def _broadcast(out: Array, x: Array, *, broadcast_dimensions: Sequence[int], **_: Any) -> Array:
+def _broadcast(
+    out: Tensor, x: Tensor, *, broadcast_dimensions: Sequence[int], **_: object
+) -> Tensor:
     if out.size == x.size and sorted(broadcast_dimensions) == list(broadcast_dimensions):
         return reshape(out, x)
-    x = settled(x)
-    if x.size == 1:
-        return _filled(out, x.flat(0))
-    axes = list(zip(broadcast_dimensions, x.shape, strict=True))
-    return _moved(out, x, lambda at: tuple(at[d] if n > 1 else 0 for d, n in axes))
+    source = settled(x)
+    if source.size == 1:
+        return filled(out, source.flat(0))
+    axes = list(zip(broadcast_dimensions, source.shape, strict=True))
+    return _moved(out, source, lambda at: tuple(at[axis] if n > 1 else 0 for axis, n in axes))
 
 
-def _slice(out: Array, x: Array, *, start_indices: Any, strides: Any, **_: Any) -> Array:
-    if set(strides or ()) <= {1}:
-        return window(out, x, tuple(map(int, start_indices)))
-    axes = list(zip(map(int, start_indices), strides, strict=True))
-    return _moved(out, x, lambda at: tuple(a + i * s for i, (a, s) in zip(at, axes, strict=True)))
+def _slice(
+    out: Tensor,
+    x: Tensor,
+    *,
+    start_indices: Sequence[int],
+    strides: Sequence[int] | None,
+    **_: object,
+) -> Tensor:
+    starts = tuple(map(int, start_indices))
+    if strides is None or set(strides) <= {1}:
+        return window(out, x, starts)
 
-
-def _reverse(out: Array, x: Array, *, dimensions: Sequence[int]) -> Array:
     def source(at: Position) -> Position:
-        return tuple(x.shape[d] - 1 - i if d in dimensions else i for d, i in enumerate(at))
+        return shifted(starts, tuple(i * int(step) for i, step in zip(at, strides, strict=True)))
 
     return _moved(out, x, source)
 
 
-def _tile(out: Array, x: Array, **_: Any) -> Array:
-    return _moved(
-        out, settled(x), lambda at: tuple(i % n for i, n in zip(at, x.shape, strict=True))
-    )
+def _reverse(out: Tensor, x: Tensor, *, dimensions: Sequence[int]) -> Tensor:
+    def source(at: Position) -> Position:
+        return tuple(x.shape[k] - 1 - i if k in dimensions else i for k, i in enumerate(at))
+
+    return _moved(out, x, source)
 
 
-def _concatenate(out: Array, *parts: Array, dimension: int) -> Array:
-    filled = [x for x in parts if x.size]
-    starts = [0, *accumulate(x.shape[dimension] for x in filled)]
-    if out.size > SMALL:
-        corners = (replaced((0,) * len(out.shape), dimension, start) for start in starts)
-        joined = Joined(out, list(zip(corners, filled, strict=False)))
-        is_few_runs = len(filled) <= FEW_ROWS and is_contiguous(filled[0].shape, out.shape)
-        return joined if is_few_runs and min(x.size for x in filled) > SMALL else copied(joined)
+def _tile(out: Tensor, x: Tensor, **_: object) -> Tensor:
+    def source(at: Position) -> Position:
+        return tuple(i % n for i, n in zip(at, x.shape, strict=True))
+
+    return _moved(out, settled(x), source)
+
+
+def _concatenate(out: Tensor, *all_parts: Tensor, dimension: int) -> Tensor:
+    parts = [x for x in all_parts if x.size]
+    starts = [0, *accumulate(x.shape[dimension] for x in parts)]
 
     def entry(at: Position) -> Value:
         k = bisect_right(starts, at[dimension]) - 1
-        return filled[k].at(replaced(at, dimension, at[dimension] - starts[k]))
+        return parts[k].at(replaced(at, dimension, at[dimension] - starts[k]))
 
-    return build(out, entry)
+    are_scalars = all(isinstance(x, InRegisters) for x in parts)
+    are_indices = out.dtype.kind in "iu" and all(x.is_constant for x in parts)
+    if out.is_small or ((are_scalars or are_indices) and out.size <= MOST_MOVED_SCALARS):
+        return InRegisters(out, [entry(at) for at in positions(out.shape)])
+    origin = (0,) * len(out.shape)
+    corners = [replaced(origin, dimension, start) for start in starts[:-1]]
+    joined = Joined(out, list(zip(corners, parts, strict=True)))
+    is_few_runs = len(parts) <= FEW and is_contiguous(parts[0].shape, out.shape)
+    return joined if is_few_runs and not any(x.is_small for x in parts) else copied(joined)
 
 
-def stack(out: Array, *parts: Array, axis: int) -> Array:
+def stack(out: Tensor, *parts: Tensor, axis: int) -> Tensor:
     """The parts along a new axis."""
     return _concatenate(out, *(layer(x, axis) for x in parts), dimension=axis)
 
 
-def row(out: Array, x: Array, i: Index, axis: int = 0) -> Array:
+def row(out: Tensor, x: Tensor, i: Index, axis: int = 0) -> Tensor:
     """The entries at one index of an axis."""
     if axis == 0 and x.is_flat:
         return build_flat(out, lambda k: x.flat(i * out.size + k), [x])
     return _moved(out, x, lambda at: (*at[:axis], i, *at[axis:]))
 
 
-def _unstack(outs: Sequence[Array], x: Array, *, axis: int) -> list[Array]:
-    return [row(out, x, i, axis) for i, out in enumerate(outs)]
+def _unstack(outs: Tensors, x: Tensor, *, axis: int) -> Tensors:
+    source = settled(x)
+    return [row(out, source, i, axis) for i, out in enumerate(outs)]
 
 
-def _split(outs: Sequence[Array], x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
+def _split(outs: Tensors, x: Tensor, *, sizes: Sequence[int], axis: int) -> Tensors:
     origin = (0,) * len(x.shape)
-    return [
-        window(out, x, replaced(origin, axis, start))
-        for out, start in zip(outs, [0, *accumulate(sizes)], strict=False)
-    ]
+    starts = [0, *accumulate(map(int, sizes))]
+    return [window(out, x, replaced(origin, axis, starts[k])) for k, out in enumerate(outs)]
 
 
-def _pad(out: Array, x: Array, padding: Array, *, padding_config: Any) -> Array:
-    blank, (lows, highs, gaps) = padding.at(()), np.reshape(padding_config, (-1, 3)).T.tolist()
-    if x.size > SMALL and min(lows + highs) >= 0 and not any(gaps) and lows[-1] + highs[-1]:
-        return copied(_filled(out, blank)).fill(x, tuple(lows))
+def pad(
+    out: Tensor, x: Tensor, padding: Tensor, *, padding_config: Sequence[tuple[int, int, int]]
+) -> Tensor:
+    """The array with so many entries before, after and between its own, on each axis."""
+    graph = out.graph
+    blank = padding.flat(0)
+    lows, highs, gaps = np.reshape(padding_config, (-1, 3)).T.tolist()
+    if not x.size:
+        return filled(out, blank)
+    is_a_frame = min(lows + highs, default=0) >= 0 and not any(gaps)
+    if is_a_frame and not (x.is_small or isinstance(x, InRegisters)) and lows[-1] + highs[-1]:
+        # A test of each index along the last axis would cost more than a second pass.
+        return copied(filled(out, blank)).fill(x, tuple(lows))
 
     def entry(at: Position) -> Value:
-        inside: Any = True
-        source = []
-        for i, length, low, high, gap in zip(at, x.shape, lows, highs, gaps, strict=True):
-            if not (low or gap or high):
-                source.append(i)
-                continue
-            moved, step = i - low, gap + 1
-            source.append(clipped(moved // step, length - 1))
-            back = source[-1] * step
-            hit = moved.equals(back) if type(moved) is Scalar else moved == back
-            if hit is False:
-                return blank
-            inside = inside & hit
-        value = x.at(tuple(source))
-        return value if inside is True else where(inside, value, blank)
+        is_inside = graph.constant(True, BOOL)
+        source = list(at)
+        for axis, i in enumerate(at):
+            if lows[axis] or highs[axis] or gaps[axis]:
+                moved = i - lows[axis]
+                step = gaps[axis] + 1
+                source[axis] = clipped(moved // step, x.shape[axis] - 1)
+                is_inside &= graph.index(moved).equals(source[axis] * step)
+        if is_inside.value is not None and not is_inside.value:
+            return blank
+        return where(is_inside, x.at(tuple(source)), blank)
 
-    return build(out, entry if x.size else lambda _: blank, [x], cost=1)
+    return build(out, entry, [x], cost=1)
 
 
-def _iota(out: Array, *, dimension: int, **_: Any) -> Array:
+def _iota(out: Tensor, *, dimension: int, **_: object) -> Tensor:
     return build(out, lambda at: convert(out.graph.index(at[dimension]), out.dtype))
 
 
-def _filled(out: Array, value: Value) -> Array:
+def filled(out: Tensor, value: Value) -> Tensor:
+    """An array with one value throughout."""
     return build_flat(out, lambda _: value)
 
 
-def _empty(out: Array, **_: Any) -> Array:
-    return Stored.blank(out.graph, out.shape, out.dtype) if out.size > SMALL else zeros(out)
+def _empty(out: Tensor, **_: object) -> Tensor:
+    return zeros(out) if out.is_small else InMemory.blank(out)
 
 
-def zeros(out: Array, **_: Any) -> Array:
+def zeros(out: Tensor, **_: object) -> Tensor:
     """An array of zeros."""
-    return _filled(out, constant(out.graph, 0, out.dtype))
+    return filled(out, constant(out.graph, 0, out.dtype))
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Tensor | Tensors]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "empty": _empty,
     "empty2": zeros,
-    "platform_index": zeros,  # A kernel takes the default branch, whatever this says.
     "iota": _iota,
-    "pad": _pad,
+    "pad": pad,
+    # The `cond` that reads this takes its default branch whatever it holds.
+    "platform_index": zeros,
     "reshape": _reshape,
     "rev": _reverse,
     "slice": _slice,

@@ -1,19 +1,23 @@
 """Positions in an array, and loops over them all."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from math import prod
-from typing import Any
+from typing import TypeAlias
 
-from mrijax._kernel.graph.nodes import Graph, Index, Scalar
-from mrijax._kernel.rules.elementwise import minimum
+from mrijax._kernel.graph.builder import ScalarGraph
+from mrijax._kernel.graph.nodes import Index, Scalar
+from mrijax._kernel.rules.numbers import maximum, minimum
 
-SMALL = 64  # entries
-FEW_ROWS = 8  # Among more, memory finds a row sooner than a chain of selections does.
+# Among more rows than this, memory finds one sooner than a chain of selections does. It is also
+# the number of entries that is too few to be worth a loop of its own.
+FEW = 8
+# So many entries of the last axes may be spelled out, so that an earlier axis can fill the vectors.
 _LONGEST_TAIL = 16
 
-Shape = tuple[int, ...]
-Position = tuple[Any, ...]  # an Index for each axis
+Shape: TypeAlias = tuple[int, ...]
+Position: TypeAlias = tuple[Index, ...]
+Visit: TypeAlias = Callable[[Position], None]
 
 
 def positions(shape: Shape) -> Iterator[Position]:
@@ -21,12 +25,32 @@ def positions(shape: Shape) -> Iterator[Position]:
     return product(*map(range, shape))
 
 
+def is_known(position: Position) -> bool:
+    """Whether all its indices are plain integers."""
+    return not any(isinstance(i, Scalar) for i in position)
+
+
+def plain(i: Index) -> Index:
+    """A constant as a plain integer."""
+    if isinstance(i, Scalar) and i.integer is not None:
+        return i.integer
+    return i
+
+
+def clipped(i: Index, last: int) -> Index:
+    """The nearest index from 0 to `last`."""
+    if not isinstance(i, Scalar):
+        return min(max(i, 0), last)
+    return plain(minimum(maximum(i, 0), last))
+
+
 def ravel(position: Position, shape: Shape) -> Index:
     """The flat index, with its constant part added last, where an address can absorb it."""
     moving: Index = 0
-    fixed, stride = 0, 1
+    fixed = 0
+    stride = 1
     for i, length in zip(reversed(position), reversed(shape), strict=True):
-        if type(i) is Scalar:
+        if isinstance(i, Scalar):
             moving = i * stride + moving
         else:
             fixed += i * stride
@@ -38,15 +62,22 @@ def unravel(flat: Index, shape: Shape) -> Position:
     """Undo `ravel`."""
     position: list[Index] = []
     for axis, length in reversed(list(enumerate(shape))):
-        outermost = prod(shape[:axis]) == 1
-        position.append(0 if length == 1 else flat if outermost else flat % length)
+        is_outermost = prod(shape[:axis]) == 1
+        position.append(0 if length == 1 else flat if is_outermost else flat % length)
         flat = flat // length
     return tuple(reversed(position))
 
 
-def replaced(position: Position, axis: int, *new: Index) -> Position:
-    """The position with another index, or none, on one axis."""
-    return (*position[:axis], *new, *position[axis + 1 :])
+def replaced(position: Position, axis: int, index: Index) -> Position:
+    """The position with another index on one axis."""
+    return (*position[:axis], index, *position[axis + 1 :])
+
+
+def merged(axes: Sequence[int], on_axes: Position, others: Position) -> Position:
+    """A position from its indices on some axes and those on the rest."""
+    given = dict(zip(axes, on_axes, strict=True))
+    rest = iter(others)
+    return tuple(given[k] if k in given else next(rest) for k in range(len(axes) + len(others)))
 
 
 def shifted(corner: Position, at: Position) -> Position:
@@ -60,65 +91,71 @@ def is_contiguous(window: Shape, whole: Shape) -> bool:
     return window[first + 1 :] == whole[first + 1 :]
 
 
-def _nth_vector(graph: Graph, n: Index, length: int) -> Scalar:
-    """The indices of a vector of entries. The last steps back, so as not to pass the end."""
-    first = graph.index(n * graph.width)
-    return graph.ramp(minimum(first, length - graph.width) if length % graph.width else first)
+def start_of_run(n: Index, run: int, length: int) -> Index:
+    """Where the n-th run of entries starts. The last steps back, so as not to pass the end."""
+    return clipped(n * run, length - run) if length % run else n * run
 
 
-def for_each(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> None:
-    """Visit every position in order: a few in turn, and many in a loop."""
-    rolled = 0
-    while prod(shape) > SMALL and prod(shape[rolled:]) > FEW_ROWS:
-        rolled += 1
+def for_each(graph: ScalarGraph, shape: Shape, visit: Visit) -> None:
+    """Visit every position in order, in loops but for the last few entries."""
+    rolled = next(axis for axis in range(len(shape) + 1) if prod(shape[axis:]) <= FEW)
 
-    def visit_row(head: Position) -> None:
+    def visit_tail(head: Position) -> None:
         for tail in positions(shape[rolled:]):
             visit(head + tail)
 
-    in_a_loop(graph, shape[:rolled], visit_row)
+    in_loops(graph, shape[:rolled], visit_tail)
 
 
-def for_all(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> None:
-    """`for_each`, for visits that may happen together, or twice."""
-    if prod(shape) > SMALL and _vector_axis(graph, shape, _LONGEST_TAIL) is not None:
-        for_vectors(graph, shape, visit, _LONGEST_TAIL)
-    else:
+def for_all(graph: ScalarGraph, shape: Shape, visit: Visit) -> None:
+    """Loops over every position, for visits that may happen together, or twice."""
+    if _vector_axis(graph, shape, _LONGEST_TAIL) is None:
         for_each(graph, shape, visit)
+    else:
+        for_vectors(graph, shape, visit, _LONGEST_TAIL)
 
 
-def _vector_axis(graph: Graph, shape: Shape, longest_tail: int) -> int | None:
+def fills_vectors(shape: Shape, width: int) -> bool:
+    """Whether `for_all` would take several entries of such an array at a time."""
+    return any(n >= width and prod(shape[k + 1 :]) <= _LONGEST_TAIL for k, n in enumerate(shape))
+
+
+def _vector_axis(graph: ScalarGraph, shape: Shape, longest_tail: int) -> int | None:
     axis = max((axis for axis, n in enumerate(shape) if n >= graph.width > 1), default=None)
     return None if axis is None or prod(shape[axis + 1 :]) > longest_tail else axis
 
 
-def for_vectors(
-    graph: Graph, shape: Shape, visit: Callable[[Position], None], longest_tail: int
-) -> None:
+def for_vectors(graph: ScalarGraph, shape: Shape, visit: Visit, longest_tail: int) -> None:
     """Loops that fill the vectors along the last axis that can, with later axes spelled out."""
     axis = _vector_axis(graph, shape, longest_tail)
     if axis is None:
-        return in_a_loop(graph, shape, visit)
+        in_loops(graph, shape, visit)
+        return
 
-    def visit_row(head: Position) -> None:
-        def visit_vector(n: Position) -> None:
-            vector = _nth_vector(graph, n[0], shape[axis])
-            for tail in positions(shape[axis + 1 :]):
-                visit((*head, vector, *tail))
+    def visit_vector(outer: Position) -> None:
+        *head, n = outer
+        vector = graph.ramp(start_of_run(n, graph.width, shape[axis]))
+        for tail in positions(shape[axis + 1 :]):
+            visit((*head, vector, *tail))
 
-        in_a_loop(graph, (-(-shape[axis] // graph.width),), visit_vector)
+    vectors = -(-shape[axis] // graph.width)
+    in_loops(graph, (*shape[:axis], vectors), visit_vector)
 
-    in_a_loop(graph, shape[:axis], visit_row)
 
+def in_loops(graph: ScalarGraph, shape: Shape, visit: Visit) -> None:
+    """Visit every position in order, with a loop for each axis."""
 
-def in_a_loop(graph: Graph, shape: Shape, visit: Callable[[Position], None]) -> None:
-    """Visit every position in one loop."""
+    def descend(head: Position) -> None:
+        def turn(i: Scalar, _: list[Scalar]) -> list[Scalar]:
+            descend((*head, i))
+            return []
 
-    def turn(flat: Index, _: Any = None) -> list[Scalar]:
-        visit(unravel(flat, shape))
-        return []
+        if len(head) == len(shape):
+            visit(head)
+        elif shape[len(head)] == 1:
+            descend((*head, 0))
+        else:
+            graph.count(0, shape[len(head)], turn, [])
 
-    if prod(shape) > 1:
-        graph.count(0, prod(shape), turn, [])
-    else:
-        turn(0)
+    if prod(shape):
+        descend(())

@@ -1,100 +1,119 @@
-"""Products of matrices. A large one is read in its own order, a few rows at a time."""
+"""Products of matrices, and convolutions."""
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from math import prod
-from operator import add
-from typing import Any
+
+from jax.lax import ConvDimensionNumbers, DotDimensionNumbers
 
 from mrijax._kernel.graph.nodes import Index
-from mrijax._kernel.rules import reductions
-from mrijax._kernel.rules.arrays import Array, Stored, copied, settled
-from mrijax._kernel.rules.elementwise import Value, convert
-from mrijax._kernel.rules.moves import transpose, zeros
-from mrijax._kernel.rules.positions import SMALL, Position, for_all, in_a_loop, unravel
-
-_ROWS = 4  # Their factors, or their sums, fill half of the registers.
+from mrijax._kernel.rules import folds, moves
+from mrijax._kernel.rules.numbers import Value, add, convert, multiply
+from mrijax._kernel.rules.positions import Position, merged, unravel
+from mrijax._kernel.rules.tensors import InMemory, Tensor, settled
+from mrijax._kernel.unsupported import Unsupported
 
 
 class _Factor:
-    """An operand, whose axes are in the batch, summed over, or free."""
+    """An operand of a product, each of whose axes is in the batch, summed over, or free."""
 
-    def __init__(self, x: Array, summed: Sequence[int], batch: Sequence[int], out: Array) -> None:
-        self.x, self.summed, self.batch, self.dtype = settled(x), summed, batch, out.dtype
+    def __init__(self, x: Tensor, summed: Sequence[int], batch: Sequence[int], out: Tensor) -> None:
+        self.x = settled(x)
+        self.summed = summed
+        self.batch = batch
+        self.dtype = out.dtype
         self.lengths = tuple(x.shape[axis] for axis in summed)
         self.free = tuple(n for axis, n in enumerate(x.shape) if axis not in (*batch, *summed))
 
     def at(self, batch: Position, free: Position, i: Index) -> Value:
-        axes, on_axes = (*self.batch, *self.summed), batch + unravel(i, self.lengths)
-        position = reductions.merged(len(self.x.shape), axes, on_axes, free)
+        """Its part in the i-th term of an entry."""
+        position = merged((*self.batch, *self.summed), batch + unravel(i, self.lengths), free)
         return convert(self.x.at(position), self.dtype)
 
 
-def dot(out: Array, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
-    """The rule of `dot_general`."""
-    summed, batches = dimension_numbers
-    left, right = (_Factor(*one, out) for one in zip((a, b), summed, batches, strict=True))
-    first, middle, terms = len(left.batch), len(a.shape) - len(left.summed), prod(left.lengths)
+def _term(first: _Factor, second: _Factor) -> folds.Term:
+    """For a result whose axes are the batch, then the first's free ones, then the second's."""
+    start = len(first.batch)
+    middle = start + len(first.free)
 
     def term(at: Position, i: Index) -> Value:
-        return left.at(at[:first], at[first:middle], i) * right.at(at[:first], at[middle:], i)
+        batch = at[:start]
+        return multiply(first.at(batch, at[start:middle], i), second.at(batch, at[middle:], i))
 
+    return term
+
+
+def dot(
+    out: Tensor, a: Tensor, b: Tensor, *, dimension_numbers: DotDimensionNumbers, **_: object
+) -> Tensor:
+    """The rule of `dot_general`."""
+    (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
+    left = _Factor(a, summed_a, batch_a, out)
+    right = _Factor(b, summed_b, batch_b, out)
+    terms = prod(left.lengths)
+    if not terms:
+        return moves.zeros(out)
     other, matrix = (right, left) if a.size > b.size else (left, right)
-    along_rows = tuple(matrix.summed) == (len(matrix.x.shape) - 1,)
-    if first or terms <= SMALL or prod(matrix.free) <= SMALL:
-        if along_rows and reductions.fills_vectors(matrix.x, matrix.summed):
-            return reductions.in_vectors("add", out, terms, term)
-        return reductions.combined("add", out, terms, term, left.x, right.x)
-    result = Stored.blank(out.graph, other.free + matrix.free, out.dtype)
-    (_sum_along_rows if along_rows else _add_up_rows)(result, other, matrix, terms)
-    axes, split = range(len(out.shape)), len(other.free) if matrix is left else 0
-    return transpose(out, result, permutation=[*axes[split:], *axes[:split]])
+
+    # A layer of a network is followed by a function of each entry, which is long if spelled out.
+    is_given = isinstance(matrix.x, InMemory) and matrix.x.buffer.op == "operand"
+    is_layer = is_given and terms > 1 and prod(matrix.free) > folds.SHORTEST_LOOP
+    if folds.is_short(out, terms) and not is_layer:
+        return folds.spelled_out(add, out, terms, _term(left, right), [left.x, right.x])
+
+    # The matrix's free axes go last, so that a block of the result reads neighbouring entries.
+    batch = out.shape[: len(batch_a)]
+    like = out.shaped(batch + other.free + matrix.free)
+    along_terms = folds.lie_along_vectors(matrix.x, matrix.summed)
+    result = folds.in_blocks(add, like, terms, _term(other, matrix), along_terms)
+    if matrix is right:
+        return result
+    axes = list(range(len(out.shape)))
+    split = len(batch) + len(other.free)
+    permutation = axes[: len(batch)] + axes[split:] + axes[len(batch) : split]
+    return moves.transpose(out, result, permutation=permutation)
 
 
-def _sum_along_rows(result: Stored, other: _Factor, matrix: _Factor, terms: int) -> None:
-    """Several sums at once, so that none waits for its own last addition."""
-    rows = prod(matrix.free)
+def convolution(
+    out: Tensor,
+    signal: Tensor,
+    weights: Tensor,
+    *,
+    window_strides: Sequence[int],
+    padding: Sequence[tuple[int, int]],
+    lhs_dilation: Sequence[int],
+    rhs_dilation: Sequence[int],
+    dimension_numbers: ConvDimensionNumbers,
+    feature_group_count: int,
+    batch_group_count: int,
+    **_: object,
+) -> Tensor:
+    """The rule of `conv_general_dilated`, as a plain sum over each window."""
+    if feature_group_count > 1 or batch_group_count > 1 or not weights.size:
+        raise Unsupported("a convolution that is grouped or empty")
+    # Each of these lists an array's axes: two for the batch or the features, and then space.
+    signal_axes = dimension_numbers.lhs_spec
+    weight_axes = dimension_numbers.rhs_spec
+    out_axes = dimension_numbers.out_spec
+    config = [(0, 0, 0)] * len(signal.shape)
+    shape = list(signal.shape)
+    for axis, (low, high), dilation in zip(signal_axes[2:], padding, lhs_dilation, strict=True):
+        config[axis] = (low, high, dilation - 1)
+        shape[axis] = low + (shape[axis] - 1) * dilation + 1 + high
+    zero = moves.zeros(signal.shaped(()))
+    padded = settled(moves.pad(signal.shaped(tuple(shape)), signal, zero, padding_config=config))
+    kernel = settled(weights)
+    lengths = tuple(weights.shape[axis] for axis in weight_axes[1:])
 
-    def some_rows(own: Position, numbers: Iterable[Index]) -> None:
-        places = [unravel(n, matrix.free) for n in numbers]
+    def term(at: Position, i: Index) -> Value:
+        example, out_feature, *place = (at[axis] for axis in out_axes)
+        feature, *taps = unravel(i, lengths)
+        steps = zip(place, window_strides, taps, rhs_dilation, strict=True)
+        read = [k * stride + tap * dilation for k, stride, tap, dilation in steps]
+        x = padded.at(merged(signal_axes, (example, feature, *read), ()))
+        weight = kernel.at(merged(weight_axes, (out_feature, feature, *taps), ()))
+        return multiply(convert(x, out.dtype), convert(weight, out.dtype))
 
-        def products(i: Index) -> list[Value]:
-            return [other.at((), own, i) * matrix.at((), place, i) for place in places]
-
-        sums = reductions.totals(result.graph, add, terms, products)
-        for place, total in zip(places, sums, strict=True):
-            result.put(own + place, total)
-
-    def block(at: Position) -> None:
-        some_rows(at[1:], (at[0] * _ROWS + k for k in range(_ROWS)))
-
-    in_a_loop(result.graph, (rows // _ROWS, *other.free), block)
-    if rest := range(rows - rows % _ROWS, rows):
-        in_a_loop(result.graph, other.free, lambda own: some_rows(own, rest))
-
-
-def _add_up_rows(result: Stored, other: _Factor, matrix: _Factor, terms: int) -> None:
-    graph = result.graph
-    # Vectors of entries may overlap at the end of a row, and then must not add in place.
-    in_place = matrix.free[-1] % graph.width == 0
-
-    def add_rows(rows: Sequence[Index]) -> None:
-        before = result if in_place else copied(result)
-
-        def for_one(own: Position) -> None:
-            factors = [(other.at((), own, i), i) for i in rows]
-
-            def update(at: Position) -> None:
-                products = (factor * matrix.at((), at, i) for factor, i in factors)
-                result.put(own + at, reduce(add, products, before.at(own + at)))
-
-            for_all(graph, matrix.free, update)
-
-        in_a_loop(graph, other.free, for_one)
-
-    result.fill(zeros(result))
-    in_a_loop(
-        graph, (terms // _ROWS,), lambda n: add_rows([n[0] * _ROWS + k for k in range(_ROWS)])
-    )
-    if rest := range(terms - terms % _ROWS, terms):
-        add_rows(rest)
+    terms = prod(lengths)
+    if folds.is_short(out, terms):
+        return folds.spelled_out(add, out, terms, term, [padded, kernel])
+    return folds.in_blocks(add, out, terms, term)

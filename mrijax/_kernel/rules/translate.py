@@ -1,215 +1,176 @@
-"""Walk a jaxpr, and build the graph of what it does."""
+"""Walk a program, and build the graph of what it does.
 
-from collections import Counter
-from collections.abc import Sequence
-from functools import partial
-from math import inf, prod
-from typing import Any, NamedTuple
+To teach the kernel a primitive, give it a rule in one of the tables that are gathered here.
+"""
 
-import jax
+from collections.abc import Callable, Sequence
+
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.core import AbstractValue, ShapedArray
+from jax.typing import ArrayLike
 
+from mrijax._ir.primitives import Kind
+from mrijax._ir.program import Operation, Variable, is_traced
+from mrijax._kernel.graph.builder import ScalarGraph
 from mrijax._kernel.graph.instructions import TYPES
-from mrijax._kernel.graph.nodes import Graph, Index
-from mrijax._kernel.rules import elementwise, flow, fourier, indexing, moves, products, reductions
-from mrijax._kernel.rules.arrays import (
-    Array,
+from mrijax._kernel.rules import (
+    flow,
+    fourier,
+    indexing,
+    linear_algebra,
+    mapping,
+    moves,
+    products,
+    reductions,
+)
+from mrijax._kernel.rules.elementwise import entry_rule
+from mrijax._kernel.rules.folds import Combine
+from mrijax._kernel.rules.numbers import Value, real_type
+from mrijax._kernel.rules.tensors import (
+    InRegisters,
     Joined,
-    Registers,
-    Scope,
-    build,
-    build_flat,
+    Liveness,
+    Postponed,
+    Tensor,
+    Tensors,
     copied,
     from_numpy,
+    in_registers,
     settled,
 )
-from mrijax._kernel.rules.control import Arrays
-from mrijax._kernel.rules.elementwise import Value, real_type
-from mrijax._kernel.rules.positions import SMALL, Position
-from mrijax._kernel.rules.repeats import IDENTITIES, without_repeats
+from mrijax._kernel.rules.usage import Traced, usage_of
 from mrijax._kernel.unsupported import Unsupported
 
-_LARGEST_CONSTANT = 2**16  # entries, which go into the kernel's text
-_RULES: dict[str, Any] = moves.RULES | indexing.READS | reductions.RULES
-_RULES |= {"dot_general": products.dot, "fft": fourier.fft}
-_CALLS = frozenset(
-    """checkpoint closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit
-    remat2""".split()  # noqa: SIM905
-)
-
-
-class Usage(NamedTuple):
-    """What a jaxpr does with its variables."""
-
-    equations: list[JaxprEqn]  # those that a result depends on
-    results: list[Any]
-    reads: Counter
-    updated: set[Any]  # the variables that are written into, here or in an inner program
-    weight: float  # about how many scalar operations it is; infinite with a while loop or an FFT
+# In bytes. A constant becomes part of the kernel's code, which is never unloaded.
+_LARGEST_CONSTANT = 2**24
+_RULES: dict[str, Callable[..., Tensor | Tensors]] = {
+    **moves.RULES,
+    **reductions.RULES,
+    "conv_general_dilated": products.convolution,
+    "dot_general": products.dot,
+    "dynamic_slice": indexing.dynamic_slice,
+    "fft": fourier.fft,
+    "gather": indexing.gather,
+}
 
 
 class Translator:
     """Builds one graph."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.scope = graph, Scope(graph)
-        self._usages: dict[Any, Usage] = {}
+    def __init__(self, graph: ScalarGraph) -> None:
+        self.graph = graph
+        self.liveness = Liveness(graph)
 
-    def typed(self, aval: Any) -> Array:
+    def typed(self, aval: AbstractValue) -> Tensor:
         """An array's shape and type, if a kernel can hold it."""
-        dtype = aval.dtype if type(aval) is ShapedArray else None
-        if not isinstance(dtype, np.dtype) or real_type(dtype) not in TYPES:
-            raise Unsupported(f"a value of type {aval}")
-        return Array(self.graph, tuple(map(int, aval.shape)), dtype)
+        if (
+            type(aval) is ShapedArray
+            and isinstance(aval.dtype, np.dtype)
+            and real_type(aval.dtype) in TYPES
+        ):
+            return Tensor(self.graph, tuple(map(int, aval.shape)), aval.dtype)
+        raise Unsupported(f"a value of type {aval}")
 
-    def _constant(self, value: Any, aval: Any) -> Array:
-        like = self.typed(aval)
-        if isinstance(value, jax.core.Tracer) or like.size > _LARGEST_CONSTANT:
-            raise Unsupported(f"a constant of type {aval}")
+    def _constant(self, value: ArrayLike, variable: Variable) -> Tensor:
+        like = self.typed(variable.type)
+        if is_traced(value) or like.size * like.dtype.itemsize > _LARGEST_CONSTANT:
+            raise Unsupported(f"a constant of type {variable.type}")
         return from_numpy(self.graph, np.asarray(value, like.dtype))
 
-    def usage(self, jaxpr: Any) -> Usage:
-        """The usage of a jaxpr, which is read once however often it is called."""
-        if jaxpr not in self._usages:
-            everything, results = without_repeats(jaxpr)
-            reads = Counter(x for x in results if type(x) is not Literal)
-            equations, updated = [], set[Any]()
-            for equation in reversed(everything):
-                if any(x in reads for x in equation.outvars):
-                    equations.append(equation)
-                    reads.update([x for x in equation.invars if type(x) is not Literal])
-                    updated.update(x for x in self._updated(equation) if type(x) is not Literal)
-            self._usages[jaxpr] = Usage(
-                equations[::-1], results, reads, updated, sum(map(self._weight, equations))
-            )
-        return self._usages[jaxpr]
+    def run(self, jaxpr: Traced, operands: Sequence[Tensor]) -> Tensors:
+        """The results of a jaxpr."""
+        usage = usage_of(jaxpr)
+        program = usage.program
+        unread = dict(usage.reads)
+        known: dict[Variable, Tensor] = {}
 
-    def _weight(self, equation: JaxprEqn) -> float:
-        name, parameters = equation.primitive.name, equation.params
-        if name == "while" or parameters.get("loop"):
-            return inf
-        if name == "fft":
-            return inf
-        if name in elementwise.NAMES or name in reductions.RULES or name == "dot_general":
-            return max(prod(x.aval.shape) for x in equation.invars)  # type: ignore[attr-defined]
-        inner = jaxprs_in_params(parameters) if equation.primitive.multiple_results else ()
-        return sum(self.usage(one).weight for one in inner) * max(parameters.get("length", 1), 1)
-
-    def _updated(self, equation: JaxprEqn) -> Sequence[Any]:
-        if equation.primitive.name == "dynamic_update_slice":
-            return equation.invars[:1]
-        if not equation.primitive.multiple_results:
-            return ()
-        return [
-            outer
-            for inner in jaxprs_in_params(equation.params)
-            for outer, own in zip(equation.invars[::-1], inner.invars[::-1], strict=False)
-            if own in self.usage(inner).updated
-        ]
-
-    def run(self, program: Any, operands: Sequence[Array]) -> Arrays:
-        """The results of a jaxpr, closed or not."""
-        jaxpr = getattr(program, "jaxpr", program)
-        usage = self.usage(jaxpr)
-        unread, known = dict(usage.reads), dict[Any, Array]()
-
-        def write(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
+        def write(variables: Sequence[Variable], arrays: Sequence[Tensor]) -> None:
             for variable, x in zip(variables, arrays, strict=True):
                 if variable in unread:
                     known[variable] = settled(x) if unread[variable] > 1 else x
 
-        def read(variable: Any) -> Array:
-            if type(variable) is Literal:
-                return self._constant(variable.val, variable.aval)
+        def read(variable: Variable) -> Tensor:
+            if variable not in known:
+                known[variable] = self._constant(program.constants[variable], variable)
             unread[variable] -= 1
             return known[variable] if unread[variable] else known.pop(variable)
 
-        constants = zip(getattr(program, "consts", ()), jaxpr.constvars, strict=True)
-        write(jaxpr.constvars, [self._constant(x, variable.aval) for x, variable in constants])
-        write(jaxpr.invars, operands)
-        with self.scope.keeping(known.values()):
-            for equation in usage.equations:
+        write(program.inputs, operands)
+        with self.liveness.keeping(known.values()):
+            for operation in program.operations:
                 try:
-                    results = self._apply(equation, [*map(read, equation.invars)])
+                    results = self._apply(operation, [read(x) for x in operation.inputs])
                 except Unsupported as refusal:
-                    refusal.equations.append(equation)
+                    refusal.equations += [operation.equation, *operation.callers]
                     raise
-                write(equation.outvars, results)
-        return [*map(read, usage.results)]
+                write(operation.outputs, results)
+        return [read(x) for x in program.outputs]
 
-    def _apply(self, equation: JaxprEqn, operands: Arrays) -> Arrays:
-        name, parameters = equation.primitive.name, equation.params
-        if name in IDENTITIES:
-            return operands
-        if name in _CALLS:
-            return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
-        if name == "call_hi_primitive":
-            return self.run(_expanded(equation), operands)
-        outs = [self.typed(x.aval) for x in equation.outvars]
+    def _apply(self, operation: Operation, operands: Tensors) -> Tensors:
+        name = operation.name
+        outs = [self.typed(x.type) for x in operation.outputs]
         if name in flow.RULES:
-            return flow.RULES[name](self, outs, [*map(settled, operands)], **parameters)
+            return flow.RULES[name](self, outs, [settled(x) for x in operands], operation.params)
         if not any(out.size for out in outs):
-            return [*map(moves.zeros, outs)]
-        if name in elementwise.NAMES:
-            return [_elementwise(name, outs[0], operands, parameters)]
-        # An update of a row comes with one more axis.
-        takes_parts = name == "dynamic_update_slice" or (
-            name == "broadcast_in_dim" and outs[0].size == operands[0].size
-        )
-        operands = [copied(x) if type(x) is Joined and not takes_parts else x for x in operands]
-        if name in indexing.WRITES:
-            return [indexing.WRITES[name](self.scope, outs[0], *operands, **parameters)]
+            return [moves.zeros(out) for out in outs]
+        if name in linear_algebra.FOR_ONE_MATRIX:
+            return self.run(linear_algebra.expanded(operation), operands)
+        if operation.kind is Kind.ELEMENTWISE:
+            results = [mapping.apply(name, outs[0], operands, operation.params)]
+        else:
+            results = self._apply_to_arrays(operation, outs, operands)
+        for x in results:
+            if isinstance(x, Postponed):
+                x.is_constant = all(one.is_constant for one in operands)
+        return [in_registers(x) if _moves_scalars(operation, operands, x) else x for x in results]
+
+    def _apply_to_arrays(self, operation: Operation, outs: Tensors, operands: Tensors) -> Tensors:
+        name = operation.name
+        # A joined array may stay in parts on its way into a row of another, for which it is first
+        # given one more axis.
+        gains_an_axis = name == "broadcast_in_dim" and outs[0].size == operands[0].size
+        if not (gains_an_axis or name == "dynamic_update_slice"):
+            operands = [copied(x) if isinstance(x, Joined) else x for x in operands]
+        if name == "dynamic_update_slice":
+            return [indexing.dynamic_update(self.liveness, *operands)]
+        if operation.kind is Kind.SCATTER:
+            combine = self._combiner(operation, operands[0])
+            return [indexing.scatter(self.liveness, combine, *operands, **operation.params)]
         if name not in _RULES:
             raise Unsupported(f"the operation `{name}`")
-        if equation.primitive.multiple_results:
-            return _RULES[name](outs, *operands, **parameters)
-        return [_RULES[name](outs[0], *operands, **parameters)]
+        wanted = outs if operation.equation.primitive.multiple_results else outs[0]
+        results = _RULES[name](wanted, *operands, **operation.params)
+        return results if isinstance(results, list) else [results]
+
+    def _combiner(self, operation: Operation, x: Tensor) -> Combine:
+        """How a scatter makes a new entry from the old one and an update."""
+        if operation.name != "scatter":
+            return entry_rule(operation.name.removeprefix("scatter-"), x.dtype.kind == "c")
+        # That of `.at[...].apply` has a program, which may return either argument as it is.
+        function = operation.params["update_jaxpr"]
+        if function is None:
+            return lambda old, update: update
+        program = usage_of(function).program if not operation.params["update_consts"] else None
+        if program is None or any(one.kind is not Kind.ELEMENTWISE for one in program.operations):
+            raise Unsupported("`.at[...].apply` of more than elementwise operations")
+
+        def combine(old: Value, update: Value) -> Value:
+            arguments = [InRegisters(x.shaped(()), [one]) for one in (old, update)]
+            (new,) = self.run(function, arguments)
+            return new.flat(0)
+
+        return combine
 
 
-def _expanded(equation: JaxprEqn) -> Any:
-    """JAX 0.12 keeps some operations opaque until it lowers them."""
-    bound = jax.jit(lambda *operands: equation.primitive.bind(*operands, **equation.params))
-    return bound.trace(*(x.aval for x in equation.invars)).lojax.jaxpr
+def _moves_scalars(operation: Operation, operands: Tensors, result: Tensor) -> bool:
+    """Whether a large result only rearranges scalars, and so is best left as scalars too.
 
-
-def _elementwise(name: str, out: Array, operands: Arrays, parameters: dict[str, Any]) -> Array:
-    function = elementwise.operation(name, any(x.dtype.kind == "c" for x in operands))
-    if given := {key: parameters[key] for key in elementwise.PARAMETERS if key in parameters}:
-        function = partial(function, **given)
-    resized = name == "bitcast_convert_type" and out.dtype.itemsize != operands[0].dtype.itemsize
-    if resized or parameters.get("out_dtype") not in (None, operands[0].dtype):
-        raise Unsupported(f"`{name}` to a type of another size")
-    if out.size <= SMALL and all(x.size in (1, out.size) for x in operands):
-        columns = [x.values() * (out.size // x.size) for x in operands]
-        return Registers(out.graph, out.shape, out.dtype, [*map(function, *columns)])
-    operands = [x if x.size == out.size else settled(x) for x in operands]
-    if joined := next((x for x in operands if isinstance(x, Joined)), None):
-        others = [copied(x) if type(x) is Joined and x is not joined else x for x in operands]
-        if all(x.size in (1, out.size) for x in operands):
-            return _by_parts(name, out, joined, others, parameters)
-        operands = [copied(x) if x is joined else x for x in others]
-    if all(x.size == 1 or (x.size == out.size and x.is_flat) for x in operands):
-
-        def entry(i: Index) -> Value:
-            return function(*(x.flat(i if x.size > 1 else 0) for x in operands))
-
-        return build_flat(out, entry, operands, cost=1)
-
-    def own(x: Array, at: Position) -> Value:
-        return x.at(tuple(i if n > 1 else 0 for i, n in zip(at, x.shape, strict=False)))
-
-    return build(out, lambda at: function(*(own(x, at) for x in operands)), operands, cost=1)
-
-
-def _by_parts(name: str, out: Array, joined: Joined, operands: Arrays, parameters: Any) -> Array:
-    def apply(corner: Position, part: Array) -> Array:
-        def own(x: Array) -> Array:
-            like = Array(x.graph, part.shape, x.dtype)
-            return part if x is joined else x if x.size == 1 else moves.window(like, x, corner)
-
-        like = Array(out.graph, part.shape, out.dtype)
-        return _elementwise(name, like, [*map(own, operands)], parameters)
-
-    return Joined(out, [(corner, apply(corner, part)) for corner, part in joined.parts])
+    Those of its entries that are never read then cost nothing.
+    """
+    if not isinstance(result, Postponed) or operation.kind is not Kind.MOVEMENT:
+        return False
+    source, *others = operands
+    if not isinstance(source, InRegisters) or source.size == 1 or source.is_constant:
+        return False
+    longest = max(source.size, result.graph.unrolling.scalars)
+    return result.size <= longest and all(x.is_constant for x in others)

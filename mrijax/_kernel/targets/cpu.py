@@ -5,89 +5,152 @@ A large member, or one that is alone, fills the vectors with its own entries ins
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
-import jax
 from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr
+from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 from mrijax._kernel.choice import across_members, suits_a_kernel
 from mrijax._kernel.graph.instructions import INDEX
-from mrijax._kernel.llvm.emit import Emitter
+from mrijax._kernel.llvm.emit import INTERRUPTS, Emitter
 from mrijax._kernel.llvm.lanes import Lanes
 from mrijax._kernel.llvm.ramps import RampEmitter
-from mrijax._kernel.rules.batch import translate
-from mrijax._kernel.targets import ffi, host, ordering
+from mrijax._kernel.member import AxisLike, LoopLike
+from mrijax._kernel.rules.batch import Capabilities, translate
+from mrijax._kernel.targets import ffi, host, loading, ordering
 from mrijax._kernel.unsupported import Unsupported
 
-_LARGEST_WORKSPACE = 2**30  # bytes
+_LARGEST_WORKSPACE = 2**30  # bytes, within which an index of 32 bits cannot overflow
+_MOST_LANES = 8
 
 
-def _width(members: int) -> int:
-    """Two registers of doubles, if the batch fills them: one works while the other waits."""
+class HostKernel(NamedTuple):
+    """A kernel that is ready to be compiled.
+
+    Attributes:
+        keys: The operands by which the members are sorted, if they are.
+        lanes: How many members run side by side.
+    """
+
+    text: str
+    signature: ffi.Signature
+    keys: list[int]
+    lanes: int
+
+
+def _width(count: int) -> int:
+    """Two registers of doubles if there is work for them, so that one works while the other waits.
+
+    More lanes than eight would gain less than they lose by waiting for the slowest member.
+    """
     register = host.vector_bytes() // 8
-    return 1 if members == 1 else register if members <= register else 2 * register
+    enough = 1 << (count - 1).bit_length()
+    return min(enough, 2 * register, _MOST_LANES)
 
 
-def _batch(lanes: Lanes, members: int, buffers: int) -> str:
-    """Lanes past the end of the batch repeat its last member."""
-    indices, slots = lanes.vector("i32"), "%slots = add i32 %first, 0"
+def _accumulators(width: int) -> int:
+    """Running sums may take half of the registers, which leaves the rest for their terms."""
+    registers_each = -(-8 * width // host.vector_bytes())
+    return host.vector_registers() // (2 * registers_each)
+
+
+def _batch(lanes: Lanes, members: int, signature: ffi.Signature) -> str:
+    """The loop over the batch. Lanes past its end repeat its last member."""
+    indices = lanes.vector("i32")
+    buffers = ffi.pointers(signature.buffers)
+    workspace = f"%p{signature.buffers - 1}"
+    slots = "%slots = add i32 %first, 0"
     if lanes.width > 1:
         slots = f"""{lanes.spread("%firsts", "i32", "%first")}
   %all = add {indices} %firsts, {lanes.numbers}
   %real = icmp slt {indices} %all, splat (i32 {members})
   %slots = select {lanes.vector("i1")} %real, {indices} %all, {indices} splat (i32 {members - 1})"""
     return f"""
-define internal void @batch({ffi.pointers(buffers)}) nounwind {{
+@{INTERRUPTS} = external global i32
+define internal i1 @batch({buffers}) nounwind {{
 entry:
+  %at_start = load volatile i32, ptr @{INTERRUPTS}
+  store i32 %at_start, ptr {workspace}
   br label %group
 group:
   %first = phi i32 [0, %entry], [%next, %group]
   {slots}
-  call void @member({ffi.pointers(buffers)}, i32 0, {indices} %slots)
+  call void @member({buffers}, i32 0, {indices} %slots)
   %next = add i32 %first, {lanes.width}
   %more = icmp ult i32 %next, {members}
-  br i1 %more, label %group, label %done
+  %now = load volatile i32, ptr @{INTERRUPTS}
+  %undisturbed = icmp eq i32 %now, %at_start
+  %again = and i1 %more, %undisturbed
+  br i1 %again, label %group, label %done
 done:
-  ret void
+  ret i1 %undisturbed
 }}"""
 
 
-def obstacle(program: Any, loop: Any, axes: Any) -> Unsupported | None:
+def prepare(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike]) -> HostKernel:
+    """The member primitive as LLVM IR, or `Unsupported`."""
+    members = prod(axis.size for axis in axes)
+    own_sizes = {
+        aval.size for i, aval in enumerate(program.in_avals) if any(x.batched[i] for x in axes)
+    }
+    if members > 1 and across_members(program.jaxpr, loop is not None, own_sizes, members):
+        width = _width(members)
+        lanes = host.lanes(width, stride=width)
+        keys = ordering.telling(program, loop, axes)
+        target = Capabilities(width=1, accumulators=_accumulators(width), has_aliases=True)
+        translation = translate(program, loop, axes, target, is_ordered=bool(keys))
+        function = Emitter(translation.graph, lanes).function()
+    else:
+        width = _width(_MOST_LANES)
+        lanes = host.lanes(1, stride=1)
+        keys = []
+        target = Capabilities(width=width, accumulators=_accumulators(width), has_aliases=True)
+        translation = translate(program, loop, axes, target)
+        function = RampEmitter(translation.graph, host.lanes(width, stride=1)).function()
+    if function.workspace > _LARGEST_WORKSPACE:
+        raise Unsupported(f"{function.workspace:,} bytes of working memory")
+    signature = ffi.Signature(
+        given=len(program.in_avals) + bool(keys),
+        used=function.operands,
+        aliases=translation.aliases,
+        workspace=function.workspace,
+    )
+    text = function.text + _batch(lanes, members, signature) + ffi.handler(signature)
+    return HostKernel(text, signature, keys, lanes.width)
+
+
+def obstacle(
+    program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike]
+) -> Unsupported | None:
     """Why the member primitive would not become a kernel by default. Nothing is compiled or run."""
     try:
         host.machine()
         if not program.effects and not suits_a_kernel(program.jaxpr, repeated=loop is not None):
             raise Unsupported("arrays so large that XLA is faster")
-        translate(program, loop, axes)
+        prepare(program, loop, axes)
     except Unsupported as refusal:
         return refusal
     return None
 
 
-def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:
+def lower(
+    context: mlir.LoweringRuleContext,
+    operands: Sequence[ir.Value],
+    program: ClosedJaxpr,
+    loop: LoopLike | None,
+    axes: Sequence[AxisLike],
+) -> list[ir.Value]:
     """Lower the member primitive to a call of its kernel, or raise `Unsupported`."""
-    members = prod(axis.size for axis in axes)
-    own = {x.size for i, x in enumerate(program.in_avals) if any(a.batched[i] for a in axes)}
-    width = _width(members if across_members(program.jaxpr, loop is not None, own) else 1)
-    lanes, keys = Lanes(width, width, host.library), []
-    if width > 1:
-        keys = ordering.telling(program, loop, axes)
-        function = Emitter(translate(program, loop, axes, ordered=bool(keys)), lanes).function()
-    else:
-        entries = Lanes(host.vector_bytes() // 4, 1, host.library)
-        graph = translate(program, loop, axes, width=entries.width)
-        function = RampEmitter(graph, entries).function()
-    if function.workspace > _LARGEST_WORKSPACE:
-        raise Unsupported(f"{function.workspace:,} bytes of working memory")
-    if keys:
-        order = ShapedArray((members,), INDEX)
-        sorting = context.replace(avals_in=[context.avals_in[i] for i in keys], avals_out=[order])
+    kernel = prepare(program, loop, axes)
+    name = loading.load(kernel.text)
+    if kernel.keys:
+        order = ShapedArray((axes[0].size,), INDEX)
+        sorting = context.replace(
+            avals_in=[context.avals_in[i] for i in kernel.keys], avals_out=[order]
+        )
         rule = mlir.lower_fun(ordering.order, multiple_results=False)
-        operands = [*operands, *rule(sorting, *(operands[i] for i in keys))]
+        operands = [*operands, *rule(sorting, *(operands[i] for i in kernel.keys))]
         context = context.replace(avals_in=[*context.avals_in, order])
-    buffers, read = len(function.operands) + 1, sum(i < len(operands) for i in function.operands)
-    name = host.load(function.text + _batch(lanes, members, buffers) + ffi.handler(read, buffers))
-    return ffi.call(
-        context, operands, function.operands, function.workspace, jax.ffi.ffi_lowering(name)
-    )
+    return ffi.call(context, operands, kernel.signature, name)

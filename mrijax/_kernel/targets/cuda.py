@@ -5,15 +5,17 @@ from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from math import prod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jax.extend.mlir import ir
+from jax.interpreters import mlir
 
 from mrijax._kernel.llvm.emit import Emitter
 from mrijax._kernel.llvm.lanes import Lanes, Routine
-from mrijax._kernel.rules.batch import translate
+from mrijax._kernel.member import AxisLike, LoopLike
+from mrijax._kernel.rules.batch import Capabilities, translate
 from mrijax._kernel.targets import ffi, host
 from mrijax._kernel.unsupported import Unsupported
 
@@ -21,27 +23,31 @@ from mrijax._kernel.unsupported import Unsupported
 # interleave their working memory, so that they read it together.
 THREADS = 32
 _MOST_BUFFERS = 512  # A launch has 4 kB for its parameters.
-_TRIPLE, _OLDEST_DEVICE = "nvptx64-nvidia-cuda", "sm_70"
+_TRIPLE = "nvptx64-nvidia-cuda"
+_OLDEST_DEVICE = "sm_70"
+# Eight running sums hide the wait for a fused multiply-add, and take few of the 255 registers.
+_CAPABILITIES = Capabilities(width=1, accumulators=8, has_aliases=False)
 
 
 class Launch(NamedTuple):
-    """A module whose `@kernel` takes the operands with these numbers, and then the workspace."""
+    """A module whose `@kernel` takes the buffers of the signature, and its number of blocks."""
 
     text: str
-    operands: list[int]
+    signature: ffi.Signature
     blocks: int
-    workspace: int  # bytes
 
 
 def _library(name: str, dtype: np.dtype, arity: int, lanes: int) -> Routine:
     return Routine(f"__nv_{name}{'f' if dtype.itemsize == 4 else ''}", 1)
 
 
-def prepare(program: Any, loop: Any, axes: Any) -> Launch:
+def prepare(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike]) -> Launch:
     """The member primitive as LLVM IR for a GPU."""
     members = prod(axis.size for axis in axes)
-    function = Emitter(translate(program, loop, axes), Lanes(1, THREADS, _library)).function()
-    count, blocks = len(function.operands), -(-members // THREADS)
+    graph = translate(program, loop, axes, _CAPABILITIES).graph
+    function = Emitter(graph, Lanes(width=1, stride=THREADS, library=_library)).function()
+    count = len(function.operands)
+    blocks = -(-members // THREADS)
     if count >= _MOST_BUFFERS:
         raise Unsupported(f"{count} arguments and results")
     entry = f"""
@@ -59,7 +65,13 @@ run:
 done:
   ret void
 }}"""
-    return Launch(function.text + entry, function.operands, blocks, blocks * function.workspace)
+    signature = ffi.Signature(
+        given=len(program.in_avals),
+        used=function.operands,
+        aliases={},
+        workspace=blocks * function.workspace,
+    )
+    return Launch(function.text + entry, signature, blocks)
 
 
 def _toolkits() -> Iterator[Path]:
@@ -79,7 +91,8 @@ def toolkit_file(name: str) -> Path | None:
 
 def assemble(text: str) -> str:
     """The module as PTX, with NVIDIA's maths functions linked in."""
-    binding, maths = host.llvm(), toolkit_file("nvvm/libdevice/libdevice.10.bc")
+    binding = host.llvm()
+    maths = toolkit_file("nvvm/libdevice/libdevice.10.bc")
     if maths is None:
         raise Unsupported("a system without CUDA's libdevice; install `mrijax[cuda]`")
     binding.initialize_all_targets()
@@ -88,7 +101,8 @@ def assemble(text: str) -> str:
     with binding.create_context() as context, binding.parse_assembly(text, context) as module:
         library = binding.parse_bitcode(maths.read_bytes(), context)
         for one in (module, library):
-            one.triple, one.data_layout = _TRIPLE, str(machine.target_data)
+            one.triple = _TRIPLE
+            one.data_layout = str(machine.target_data)
         module.verify()
         module.link_in(library)
         for function in module.functions:
@@ -101,7 +115,13 @@ def assemble(text: str) -> str:
         return machine.emit_assembly(module)
 
 
-def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: Any) -> list[Any]:
+def lower(
+    context: mlir.LoweringRuleContext,
+    operands: Sequence[ir.Value],
+    program: ClosedJaxpr,
+    loop: LoopLike | None,
+    axes: Sequence[AxisLike],
+) -> list[ir.Value]:
     """Lower the member primitive to a launch of its kernel, or raise `Unsupported`."""
     launch = prepare(program, loop, axes)
     settings = (
@@ -110,5 +130,6 @@ def lower(context: Any, operands: Sequence[Any], program: Any, loop: Any, axes: 
         f"block_x = {THREADS}, block_y = 1, block_z = 1, "
         f"kernel_data = {ir.StringAttr.get(assemble(launch.text))}}}"
     )
-    rule = jax.ffi.ffi_lowering("__gpu$xla.gpu.ptx", api_version=1, backend_config=settings)
-    return ffi.call(context, operands, launch.operands, launch.workspace, rule)
+    return ffi.call(
+        context, operands, launch.signature, "__gpu$xla.gpu.ptx", legacy_config=settings
+    )

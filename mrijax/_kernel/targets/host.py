@@ -1,27 +1,24 @@
-"""This machine as a target: its vectors and maths library, and code loaded into the process."""
+"""This machine as a target: its processor, its vectors and its maths library."""
 
 import ctypes
-import hashlib
 import os
-import threading
+import platform
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
-from mrijax._kernel.llvm.lanes import Routine
+from mrijax._kernel.llvm.lanes import Lanes, Routine
 from mrijax._kernel.unsupported import Unsupported
 
-_OLDEST_LLVM = 20
-_lock = threading.Lock()
-# Code is never unloaded: XLA does not say when the last call of it has run. So programs with one
-# text share their code, and once there is this much of it, XLA compiles any further programs.
-_MOST_BYTES, _FEWEST_BYTES_EACH = 2**28, 2**14
-_loaded: dict[str, tuple[Any, int]] = {}
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
+
+_OLDEST_LLVM = 20  # that of llvmlite 0.45
 
 
-def llvm() -> Any:
+def llvm() -> ModuleType:
     """llvmlite's binding."""
     try:
         from llvmlite import binding
@@ -32,8 +29,31 @@ def llvm() -> Any:
     return binding
 
 
+def _is_x86() -> bool:
+    return platform.machine().lower() in ("x86_64", "amd64")
+
+
 @cache
-def machine() -> Any:
+def _features() -> dict[str, bool]:
+    try:
+        return dict(llvm().get_host_cpu_features())
+    except RuntimeError:
+        return {}
+
+
+def processor() -> tuple[str, str]:
+    """The name and the features by which LLVM is told of this processor.
+
+    A name implies features, such as SVE, that a virtual machine may have turned off. On x86 LLVM
+    lists what is absent as well as what is present. Elsewhere it may not, so the name is left out.
+    """
+    features = _features()
+    name = llvm().get_host_cpu_name() if _is_x86() and features else "generic"
+    return name, ",".join(("+" if has else "-") + one for one, has in sorted(features.items()))
+
+
+@cache
+def machine() -> "TargetMachine":
     """LLVM's code generator for this processor."""
     binding = llvm()
     if os.name != "posix":
@@ -44,69 +64,68 @@ def machine() -> Any:
         raise Unsupported("a system that forbids generated code") from None
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        binding.get_host_cpu_name(), _features().flatten(), opt=1, reloc="pic", codemodel="small"
-    )
-
-
-@cache
-def _features() -> Any:
-    try:
-        return llvm().get_host_cpu_features()
-    except RuntimeError:
-        return llvm().FeatureMap()
-
-
-@cache
-def _linker() -> Any:
-    return llvm().create_lljit_compiler(machine(), use_jit_link=True)
+    name, features = processor()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(name, features, opt=1, reloc="pic", codemodel="small")
 
 
 def vector_bytes() -> int:
-    """The size of the vector registers that kernels use."""
-    return 32 if _features().get("avx2") else 16
+    """The size of a vector register."""
+    features = _features()
+    return 64 if features.get("avx512dq") else 32 if features.get("avx2") else 16
+
+
+def vector_registers() -> int:
+    """How many vector registers there are."""
+    return 16 if _is_x86() and vector_bytes() < 64 else 32
 
 
 @cache
-def _vector_library() -> Any:
-    """glibc's, whose functions take a whole register."""
+def _vector_library() -> ctypes.CDLL | None:
+    """glibc's for x86, whose functions take a whole register."""
     try:
-        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL) if _features().get("sse2") else None
+        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL) if _is_x86() else None
     except OSError:
         return None
 
 
-def library(name: str, dtype: np.dtype, arity: int, lanes: int) -> Routine:
+def _library(name: str, dtype: np.dtype, arity: int, most_lanes: int) -> Routine:
     """The widest form of a maths function. Plain C has them all, one number at a time."""
     name += "f" if dtype.itemsize == 4 else ""
-    for isa, size in (("d", 32), ("b", 16)):
+    # The vector ABI has a letter for each size of register.
+    for letter, size in (("e", 64), ("d", 32), ("b", 16)):
         width = size // dtype.itemsize
-        symbol = f"_ZGV{isa}N{width}{'v' * arity}_{name}"
-        if size <= vector_bytes() and width <= lanes and hasattr(_vector_library(), symbol):
+        symbol = f"_ZGV{letter}N{width}{'v' * arity}_{name}"
+        if size <= vector_bytes() and width <= most_lanes and hasattr(_vector_library(), symbol):
             return Routine(symbol, width)
     return Routine(name, 1)
 
 
-def _object_code(text: str) -> bytes:
-    binding, target = llvm(), machine()
+def lanes(width: int, stride: int) -> Lanes:
+    """So many lanes of this processor."""
+    return Lanes(
+        width=width,
+        stride=stride,
+        library=_library,
+        has_fma=_features().get("fma", False) or platform.machine() in ("aarch64", "arm64"),
+        has_scatter=vector_bytes() == 64,
+        is_host=True,
+    )
+
+
+def object_code(text: str) -> bytes:
+    """Compile a module. Of LLVM's optimiser, only the inlining that the text asks for is run."""
+    binding = llvm()
+    target = machine()
     # LLVM frees constants and types only with their context.
     with binding.create_context() as context, binding.parse_assembly(text, context) as module:
-        module.triple, module.data_layout = target.triple, str(target.target_data)
+        module.triple = target.triple
+        module.data_layout = str(target.target_data)
         module.verify()  # A faulty module would abort the process further on.
+        if "alwaysinline" in text:
+            builder = binding.create_pass_builder(target, binding.create_pipeline_tuning_options())
+            passes = binding.create_new_module_pass_manager()
+            passes.add_always_inliner_pass()
+            passes.add_global_dead_code_eliminate_pass()
+            passes.run(module, builder)
         return target.emit_object(module)
-
-
-def load(text: str) -> str:
-    """Compile a module whose `@handler` XLA can call, and return the name to call it by."""
-    name = "mrijax_kernel_" + hashlib.sha256(text.encode()).hexdigest()[:32]
-    with _lock:
-        if name not in _loaded:
-            if sum(size for _, size in _loaded.values()) > _MOST_BYTES:
-                raise Unsupported(f"another program in a process that has {len(_loaded):,} kernels")
-            image = _object_code(text)
-            builder = llvm().JITLibraryBuilder().add_object_img(image)
-            code = builder.add_current_process().export_symbol("handler").link(_linker(), name)
-            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(code["handler"])
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _loaded[name] = code, max(len(image), _FEWEST_BYTES_EACH)
-    return name

@@ -4,25 +4,37 @@ Members with like arguments tend to take like steps. The order changes no result
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
+from mrijax._kernel.member import AxisLike, LoopLike
+
+# Fewer members fill too few vectors for their order to repay the time to compile a sort.
 _FEWEST_MEMBERS = 64
-_LARGEST_ARGUMENT = 8  # entries. Many that differ would only blur the order.
+# In entries. The sum of many more that differ is nearly the same for all members.
+_LARGEST_ARGUMENT = 8
+# A grid comes in a good order, which a sort would spoil. So the new order is taken only if it makes
+# the gaps between neighbours this many times smaller, which it does for a shuffled sweep.
+_LEAST_GAIN = 4
 
 
-def telling(program: Any, loop: Any, axes: Sequence[Any]) -> list[int]:
+def telling(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike]) -> list[int]:
     """The numbers of the arguments to sort by, if that may be worth its time."""
     if loop is not None or len(axes) != 1 or axes[0].size < _FEWEST_MEMBERS:
         return []
-    own = (pair for pair in enumerate(program.in_avals) if axes[0].batched[pair[0]])
     return [
-        i
-        for i, x in own
-        if jnp.issubdtype(x.dtype, jnp.floating) and 0 < x.size <= _LARGEST_ARGUMENT
+        number
+        for number, aval in enumerate(program.in_avals)
+        if axes[0].batched[number]
+        and jnp.issubdtype(aval.dtype, jnp.floating)
+        and 0 < aval.size <= _LARGEST_ARGUMENT
     ]
+
+
+def _gaps(rows: Array) -> Array:
+    return jnp.abs(jnp.diff(rows, axis=0)).sum()
 
 
 def order(*arguments: Array) -> Array:
@@ -32,6 +44,4 @@ def order(*arguments: Array) -> Array:
     table = jnp.where(jnp.isfinite(table), table, 0)
     given = jnp.arange(len(table), dtype=jnp.int32)
     found = jnp.argsort(table.sum(axis=1), stable=False).astype(jnp.int32)
-    # A grid comes in a good order, which this one would spoil.
-    gaps = [jnp.abs(jnp.diff(rows, axis=0)).sum() for rows in (table, table[found])]
-    return jnp.where(4 * gaps[1] < gaps[0], found, given)
+    return jnp.where(_LEAST_GAIN * _gaps(table[found]) < _gaps(table), found, given)

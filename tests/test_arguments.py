@@ -133,3 +133,24 @@ def test_either_value_of_autodiff_serves_both_modes(transform, autodiff):
 def test_bad_ensembles(options, arguments, message):
     with pytest.raises(ValueError, match=message):
         mrijax.ensemble(lambda *values: values, **options)(*arguments)
+
+
+class Column:
+    """As little of a pandas Series as NumPy needs."""
+
+    def __init__(self, *values):
+        self.values = values
+
+    def __array__(self, dtype=None, copy=None):
+        return np.array(self.values, dtype)
+
+
+def test_anything_that_offers_an_array_serves_as_one():
+    solution = mrijax.integrate(
+        lambda t, y, _: -y,
+        Column(1, 2),
+        Column(0, 0.5, 2),
+        atol=Column(1e-9, 1e-9),
+        stops=Column(0.25),
+    )
+    np.testing.assert_allclose(solution.ys, np.outer(np.exp([0, -0.5, -2]), [1, 2]), rtol=1e-5)

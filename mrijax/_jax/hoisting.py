@@ -10,7 +10,6 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from mrijax._jax.collectives import lift_collectives, vary_constants, varying_axes
-from mrijax._jax.rewriting import equations as equations
 from mrijax._jax.trees import varying
 from mrijax._jax.types import PyTree
 

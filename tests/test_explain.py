@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mrijax
-from mrijax._kernel.targets import host
+from mrijax._kernel.targets import loading
 
 Y0 = np.array([1.0, 2, 3, 4])
 BATCH = np.stack([Y0, 2 * Y0, 3 * Y0])
@@ -54,7 +54,7 @@ def rate(x):
 
 def test_a_plain_solve_prints_its_line_its_structure_and_its_backend(monkeypatch):
     pytest.importorskip("llvmlite")
-    monkeypatch.setattr(host, "load", None)  # Compiling a kernel would now raise.
+    monkeypatch.setattr(loading, "load", None)  # Compiling a kernel would now raise.
     heading, *lines = str(mrijax.explain(decay, Y0)).splitlines()
     assert heading == f"The solve at {line_of(decay)}"
     found = {topic.strip(): text.strip() for topic, text in (x.split(":", 1) for x in lines)}

@@ -30,6 +30,11 @@ def member_type(batched: Array) -> ShapedArray:
     return cast(ShapedArray, mapped_aval(whole.shape[0], 0, whole))
 
 
+def without_mesh(aval: ShapedArray) -> jax.ShapeDtypeStruct:
+    """An example to trace with, of this type but naming no mesh."""
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def on_mesh(aval: ShapedArray, mesh: AbstractMesh) -> ShapedArray:
     """The type of a result. As with JAX's own operations, it names its arguments' explicit mesh."""
     if mesh.explicit_axes and aval.sharding.mesh.empty:

@@ -8,6 +8,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from mrijax._batching import hint, lowering
 from mrijax._batching.notes import Remark, is_member
 from mrijax._batching.parameters import MemberParams
+from mrijax._jax.shortcuts import shortcut
 from mrijax._jax.sources import located
 from mrijax._kernel.targets import cpu, cuda, host
 from mrijax._kernel.unsupported import Unsupported
@@ -59,8 +60,10 @@ def _as_asked(params: MemberParams, platform: str, batch: str) -> list[Remark]:
 def _kernel_obstacle(params: MemberParams) -> str | None:
     if lowering.is_left_to_xla(params):
         return "the `schedule` asks for plain XLA"
-    refusal = cpu.obstacle(params["program"], params["loop"], params["axes"])
-    return None if refusal is None else _in_words(refusal)
+    with shortcut("building a kernel"):
+        refusal = cpu.obstacle(params["program"], params["loop"], params["axes"])
+        return None if refusal is None else _in_words(refusal)
+    return "mrijax met a bug of its own while it built the kernel, as its warning says"
 
 
 def _in_words(refusal: Unsupported) -> str:

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from mrijax._batching import layouts
 from mrijax._batching.layouts import Kernel, Lockstep
-from mrijax._batching.meshes import member_type, mesh_of
+from mrijax._batching.meshes import member_type, mesh_of, without_mesh
 from mrijax._ensemble.batch import Batch
 from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._jax.plain import plain_xla
@@ -85,9 +84,6 @@ def _trace_member(schedule: BatchSchedule, batch: Batch, off_mesh: bool = False)
     mesh has another type.
     """
 
-    def bare(x: ShapedArray) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
-
     # The structure holds the user's function, which JAX's caches would keep alive if they saw it.
     shared, structure = jax.tree.flatten(batch.shared)
 
@@ -96,7 +92,7 @@ def _trace_member(schedule: BatchSchedule, batch: Batch, off_mesh: bool = False)
 
     types = ([jax.typeof(leaf) for leaf in shared], [member_type(leaf) for leaf in batch.own])
     with plain_xla(schedule.name == "sequential"):
-        member = hoist(call, *(jax.tree.map(bare, types) if off_mesh else types))
+        member = hoist(call, *(jax.tree.map(without_mesh, types) if off_mesh else types))
     return replace(member, constants=[*member.constants, *shared])
 
 

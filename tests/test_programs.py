@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import mrijax
+from mrijax._ir.cost import program_cost
+from mrijax._ir.program import flatten
 from mrijax._jax import programs
 from mrijax._jax.hoisting import hoist
 from mrijax._jax.partition import freeze_user_data, thaw
@@ -125,3 +127,8 @@ def test_results_of_every_shape_and_type_come_back_from_pieces():
     found = mrijax.ensemble(results, chunk_size=3)(x)
     expected = jax.jit(jax.vmap(results))(x)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
+
+
+def test_a_program_is_read_with_or_without_the_values_of_its_constants():
+    closed = jax.make_jaxpr(lambda x: np.ones((3, 3)) @ x)(np.ones(3))
+    assert [program_cost(flatten(one)) for one in (closed, closed.jaxpr)] == [18, 18]

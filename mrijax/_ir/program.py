@@ -16,7 +16,7 @@ from jax.extend.source_info_util import SourceInfo
 from jax.typing import ArrayLike
 
 from mrijax._ir.primitives import Kind, PrimitiveTraits, traits
-from mrijax._jax.releases import inner_programs, is_plain_composite
+from mrijax._jax.releases import inner_programs, is_plain_composite, with_values_or_inputs
 from mrijax._jax.sources import as_if_at, located
 from mrijax._jax.types import Params
 
@@ -190,7 +190,7 @@ def flatten(
     """The program of a jaxpr, with plain calls inlined and unused operations left out.
 
     Args:
-        jaxpr: The trace to read.
+        jaxpr: The trace to read. Constants that come with no values become its first inputs.
         values_only: The program will be neither differentiated nor batched. Calls with their own
             derivative rules are then inlined too, and identities are dropped.
         substitute: The program to inline in place of an equation, or None to treat it as usual.
@@ -231,6 +231,7 @@ def flatten(
             variables.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in body.outvars]
 
+    jaxpr = with_values_or_inputs(jaxpr)
     inputs = [variable_of(name.aval) for name in getattr(jaxpr, "jaxpr", jaxpr).invars]
     outputs = inline(jaxpr, inputs, ())
     return Program(inputs, constants, live(operations, outputs), outputs)

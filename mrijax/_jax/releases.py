@@ -64,6 +64,16 @@ def _expanded(equation: JaxprEqn) -> ClosedJaxpr:
     return bound.trace(*(x.aval for x in equation.invars)).lojax.jaxpr
 
 
+def with_values_or_inputs(program: Jaxpr | ClosedJaxpr) -> Jaxpr | ClosedJaxpr:
+    """The program, with its constants as its first arguments if it does not hold their values.
+
+    In JAX 0.10 the `jaxpr` of a closed program has lost them. In JAX 0.12 it keeps them.
+    """
+    if isinstance(program, Jaxpr) and len(getattr(program, "consts", ())) < len(program.constvars):
+        return program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+    return program
+
+
 def expanded(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program as it will be lowered. Until then, JAX 0.12 keeps some operations opaque."""
     if not program.jaxpr.is_high:

@@ -136,7 +136,6 @@ def begin(
 ) -> FastState:
     """The first state of a solve, where `rate` is f_fast at its start."""
     tau = task.problem.start
-    carries_rate = method.carries_rate and rate is not None
     running = wanted & has_more(task, tau, saved)
     if control.switch is not None:
         solves = control.switch.solves + count(running)
@@ -146,7 +145,7 @@ def begin(
         steps_left=task.sizing.steps_over(task.end - tau, control.h),
         tau=tau,
         x=x,
-        rate=task.problem.forcing[0] + rate if carries_rate else None,
+        rate=rate + task.problem.forcing[0] if method.carries_rate and rate is not None else None,
         control=control,
         error=0 * tau,
         fault=count(0),

@@ -49,7 +49,11 @@ class Explicit(TableSolver):
             blank = jnp.broadcast_to(first, (len(c), *first.shape))
         else:
             blank = write_row(self.blank(len(c), first), count(0), first)
-        rows = count(np.arange(evaluations)), A[known:].astype(h.dtype), c[known:].astype(h.dtype)
+        rows = (
+            count(np.arange(evaluations)),
+            jnp.asarray(A[known:], h.dtype),
+            jnp.asarray(c[known:], h.dtype),
+        )
         rates, _ = lax.scan(stage, varying(blank), rows)
         return Trial(
             x=x.plus(dt * sparse_sum(table.b, rates)),

@@ -23,30 +23,28 @@ from mrijax._methods.tables import RosenbrockTable
 _ROUNDING = 1e-11
 
 
-class _Turn(NamedTuple):
-    """The coefficients of the turns of the loop over stages, or of one of them.
+class _Turns(NamedTuple):
+    """The coefficients of the turns of the loop over stages, with a row for each.
 
     A turn solves for its increment, and ends with the rate that the next turn needs. The last one
     ends with the rate at the end of the step.
     """
 
-    index: Array | np.ndarray
-    coupling: Array | np.ndarray  # c_ij
-    drift_weight: Array | np.ndarray  # d_i
-    next_weights: Array | np.ndarray  # a_(i+1)j, and m_j in the last turn
-    next_node: Array | np.ndarray
+    coupling: np.ndarray  # c_ij
+    drift_weight: np.ndarray  # d_i
+    next_weights: np.ndarray  # a_(i+1)j, and m_j in the last turn
+    next_node: np.ndarray
 
 
 @cache
-def _transformed(table: RosenbrockTable) -> tuple[_Turn, np.ndarray]:
+def _transformed(table: RosenbrockTable) -> tuple[_Turns, np.ndarray]:
     """The turns, and the weights of the increments in the error estimate."""
 
     def cleaned(weights: np.ndarray) -> np.ndarray:
         return np.where(np.abs(weights) < _ROUNDING, 0.0, weights)
 
     inverse = np.linalg.inv(table.gamma)
-    turns = _Turn(
-        index=np.arange(table.stages),
+    turns = _Turns(
         coupling=cleaned(-np.tril(inverse, -1)),
         drift_weight=cleaned(table.gamma.sum(axis=1)),
         next_weights=cleaned(np.vstack([table.A[1:], table.b]) @ inverse),
@@ -83,8 +81,6 @@ class Rosenbrock(TableSolver):
         table = self.table
         assert isinstance(table, RosenbrockTable) and isinstance(memory, GrowthWatch)
         turns, error_weights = _transformed(table)
-        coupling = np.asarray(turns.coupling)
-        next_weights = np.asarray(turns.next_weights)
         gamma = float(table.gamma[0, 0])
         dt = h * problem.interval.step
         first = problem.rate(tau, x.value) if rate is None else rate
@@ -92,24 +88,27 @@ class Rosenbrock(TableSolver):
         system = shifted_system(self.linear, f, x.value, gamma * dt, problem.term.differentiable)
         drift = h * _rate_of_change(problem, tau, h, x.value, first)
 
-        def stage(carry: tuple[Array, Vector], turn: _Turn) -> tuple[tuple[Array, Vector], None]:
+        def stage(
+            carry: tuple[Array, Vector], row: list[Array]
+        ) -> tuple[tuple[Array, Vector], None]:
             increments, stage_rate = carry
-            i, couplings, drift_weight, weights, node = map(jnp.asarray, turn)
+            i, couplings, drift_weight, weights, node = row
 
             def right_side(coupled: Vector) -> Vector:
                 return gamma * (dt * (stage_rate + drift_weight * drift) + coupled)
 
-            right = self.weighted(coupling, i, couplings, increments, right_side)
+            right = self.weighted(turns.coupling, i, couplings, increments, right_side)
             increments = write_row(increments, i, system.solve(right))
-            point = self.weighted(next_weights, i, weights, increments, lambda sum: x.value + sum)
+            point = self.weighted(
+                turns.next_weights, i, weights, increments, lambda total: x.value + total
+            )
             next_rate = problem.rate(tau + node * h, lax.optimization_barrier(point))
             return varying((increments, next_rate)), None
 
-        rows = jax.tree.map(lambda column: column.astype(h.dtype), turns)
-        rows = rows._replace(index=count(turns.index))
+        rows = [count(np.arange(table.stages)), *(jnp.asarray(part, h.dtype) for part in turns)]
         start = self.blank(table.stages, first), first
         (increments, last_rate), _ = lax.scan(stage, varying(start), rows)
-        increment = sparse_sum(next_weights[-1], increments)
+        increment = sparse_sum(turns.next_weights[-1], increments)
         watch = memory.after_attempt(self.linear.growth(system.factors), increment)
         return Trial(
             x=x.plus(increment),

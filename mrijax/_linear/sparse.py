@@ -108,7 +108,7 @@ class SparseSolver:
         identity = np.zeros((len(schedule.entry), 1), jacobian.dtype)
         identity[schedule.first_pivot : schedule.zero] = 1
         identity[schedule.one] = 1
-        matrix = self._squeezed(identity - gamma * pick(jacobian, schedule.entry))
+        matrix = self._squeezed(-gamma * pick(jacobian, schedule.entry) + identity)
         slots = sweeps.factor(schedule, matrix, unroll=self.is_unrolled)
         is_sound = _is_sound(schedule, matrix, slots)
         # The slots from the first pivot on are the only divisors.

@@ -8,6 +8,7 @@ XLA takes seconds to compile a few hundred scalar operations for a CPU. So a sho
 both ways, and XLA on a CPU gets the loop. Kernels take the default of `lax.platform_dependent`.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array, lax
 
 from mrijax._batching.member import call_per_member
 from mrijax._jax.trees import read_row, varying, write_row
-from mrijax._linear.schedule import FactorTable, Schedule
+from mrijax._linear.schedule import Schedule
 
 
 # `jit` keeps each of these traced once, however often the step around it is traced.
@@ -81,16 +82,18 @@ def _solve_unrolled(
 
 
 def _factor_in_loop(schedule: Schedule, slots: Array) -> Array:
-    def turn(slots: Array, row: FactorTable) -> tuple[Array, None]:
-        value = read_row(slots, row.target)
-        for left, right in zip(row.left, row.right, strict=True):
+    def turn(slots: Array, row: Sequence[Array]) -> tuple[Array, None]:
+        target, lefts, rights, divisor = row
+        value = read_row(slots, target)
+        for left, right in zip(lefts, rights, strict=True):
             value -= read_row(slots, left) * read_row(slots, right)
-        return varying(write_row(slots, row.target, value / read_row(slots, row.divisor))), None
+        return varying(write_row(slots, target, value / read_row(slots, divisor))), None
 
     if not len(schedule.factor.target):
         return varying(slots)
     # As a call of its own, the loop is compiled as one kernel even where the step around it is not.
-    return call_per_member(lambda: lax.scan(turn, varying(slots), schedule.factor)[0])
+    rows = [jnp.asarray(column) for column in schedule.factor]
+    return call_per_member(lambda: lax.scan(turn, varying(slots), rows)[0])
 
 
 def _solve_in_loop(
@@ -115,7 +118,7 @@ def _solve_in_loop(
 
     def sweep() -> Array:
         by_row = weights.reshape(*table.source.shape, *weights.shape[1:])
-        rows = table.target, table.source, by_row, scales
+        rows = jnp.asarray(table.target), jnp.asarray(table.source), by_row, scales
         body = transposed_turn if transposed else turn
         return lax.scan(body, varying(b), rows, reverse=transposed)[0]
 

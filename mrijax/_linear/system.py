@@ -120,6 +120,7 @@ def jvp_of_moving(
 
     def of_moving(*values: Array) -> Vector:
         replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(replaced.get(i, x) for i, x in enumerate(leaves)))
+        merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])

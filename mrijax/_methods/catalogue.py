@@ -12,19 +12,21 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import cache
 from importlib.resources import files
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from mrijax._methods.tables import ButcherTable, CouplingTable, RosenbrockTable
 
 Table = TypeVar("Table", ButcherTable, CouplingTable)
+# A row of numbers, or an array of any rank as nested lists of rows.
+_Rows: TypeAlias = str | list["_Rows"]
 
 _COUPLING_FILES = ("mri_gark", "imex_mri_gark", "imex_mri_sr", "merk")
-_ARRAYS = (
-    *("c", "A", "b", "b_embedded", "omega", "gamma", "omega_embedded", "gamma_embedded"),
-    *("a", "coupling", "m", "m_embedded"),
-)
+_BUTCHER_ARRAYS = ("c", "A", "b", "b_embedded")
+_COUPLING_ARRAYS = ("omega", "gamma", "omega_embedded", "gamma_embedded")
+_ROSENBROCK_ARRAYS = ("a", "coupling", "m", "m_embedded")
+_ARRAYS = _BUTCHER_ARRAYS + _COUPLING_ARRAYS + _ROSENBROCK_ARRAYS
 _ALIASES = {
     "erk33": "erk33a",
     "tsit5": "tsitouras",
@@ -37,7 +39,7 @@ _ALIASES = {
 }
 
 
-def _numbers(rows: str | list[Any], width: int) -> np.ndarray:
+def _numbers(rows: _Rows, width: int) -> np.ndarray:
     if isinstance(rows, list):
         return np.array([_numbers(row, width) for row in rows])
     values = [float(Fraction(word)) for word in rows.split()]
@@ -73,7 +75,7 @@ def _key(name: str) -> str:
     return _ALIASES.get(key, key)
 
 
-def _find(argument: str, name: Any, tables: Mapping[str, Table], kind: type[Table]) -> Table:
+def _find(argument: str, name: object, tables: Mapping[str, Table], kind: type[Table]) -> Table:
     if isinstance(name, kind):
         return name
     if not isinstance(name, str):

@@ -1,20 +1,23 @@
 """The kinds of coefficient table, checked when they are made."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 FAMILIES = ("MIS", "MRI-GARK", "IMEX-MRI-GARK", "MERK", "IMEX-MRI-SR")
 _SLACK = 1e-9  # Published decimals meet their identities to about this.
 
+_Table: TypeAlias = "ButcherTable | CouplingTable"
 
-def _require(table: Any, holds: Any, rule: str) -> None:
+
+def _require(table: _Table, holds: object, rule: str) -> None:
     if not holds:
         raise ValueError(f"{type(table).__name__} {table.name!r} is not valid: {rule}.")
 
 
-def _freeze(table: Any, field: str, shape: tuple[int | None, ...]) -> None:
+def _freeze(table: _Table, field: str, shape: tuple[int | None, ...]) -> None:
     """Store a field as a read-only array of this shape, where None is any length."""
     try:
         array = np.array(getattr(table, field), dtype=float)
@@ -30,7 +33,7 @@ def _freeze(table: Any, field: str, shape: tuple[int | None, ...]) -> None:
     object.__setattr__(table, field, array)
 
 
-def _close(found: Any, wanted: Any) -> bool:
+def _close(found: ArrayLike, wanted: ArrayLike) -> bool:
     return np.allclose(found, wanted, rtol=0, atol=_SLACK)
 
 
@@ -103,12 +106,31 @@ class RosenbrockTable(ButcherTable):
 
     @staticmethod
     def from_transformed(
-        a: np.ndarray, coupling: np.ndarray, diagonal: float, m: Any, m_embedded: Any, **rest: Any
+        *,
+        a: np.ndarray,
+        coupling: np.ndarray,
+        diagonal: float,
+        m: np.ndarray,
+        m_embedded: np.ndarray,
+        c: np.ndarray,
+        order: int,
+        embedded_order: int,
+        name: str,
+        source: str,
     ) -> "RosenbrockTable":
         """From the coefficients as codes publish them, for the increments u = h gamma k."""
         gamma = np.tril(np.linalg.inv(np.eye(len(a)) / diagonal - coupling))
-        weights = {"A": a @ gamma, "b": m @ gamma, "b_embedded": m_embedded @ gamma}
-        return RosenbrockTable(gamma=gamma, **weights, **rest)
+        return RosenbrockTable(
+            A=a @ gamma,
+            gamma=gamma,
+            b=m @ gamma,
+            b_embedded=m_embedded @ gamma,
+            c=c,
+            order=order,
+            embedded_order=embedded_order,
+            name=name,
+            source=source,
+        )
 
     def __post_init__(self) -> None:
         _freeze(self, "c", (None,))
@@ -180,7 +202,8 @@ class CouplingTable:
 
     def _check_weights(self, field: str) -> None:
         _freeze(self, field, (None, self.stages, self.stages))
-        weights, embedded = getattr(self, field), f"{field}_embedded"
+        weights = getattr(self, field)
+        embedded = f"{field}_embedded"
         _require(
             self,
             (getattr(self, embedded) is None) == (self.embedded_order is None),
@@ -216,7 +239,8 @@ class CouplingTable:
         wanted = list(range(1, self.stages + (self.embedded_order is not None)))
         _require(self, listed == wanted, f"`groups` must list each of {wanted} once")
         _require(self, groups[-1] == (self.stages - 1,), "the last group is the last stage alone")
-        times, known = np.append(self.c, 1), [0]
+        times = np.append(self.c, 1)
+        known = [0]
         assert self.omega is not None
         for group in groups:
             _require(self, (np.diff(times[list(group)]) > 0).all(), "`c` must rise within a group")

@@ -120,3 +120,16 @@ def test_a_gradient_where_the_middle_level_takes_many_steps():
 def test_a_level_needs_an_embedding():
     with pytest.raises(ValueError, match="has no embedding"):
         mrijax.solve(SLOW, Multirate(MIDDLE, FAST, method="KW3"), np.ones(3), [0, 1])
+
+
+def test_a_steady_drift_in_the_slow_term_is_checked_against_a_nested_fast_term():
+    """On z' = i w z + t, the embedding of ERK45a makes the same error as its solution."""
+
+    def run(rate):
+        terms = Multirate(lambda t, z, w: 0.1j * w * z, lambda t, z, w: 0.9j * w * z)
+        drift = lambda t, z, w: t.astype(complex)  # noqa: E731
+        return mrijax.solve(drift, terms, 0j, [0, 10], rate.astype(complex), method="ERK45a")
+
+    rates = np.array([0.5, 1.0, 3.0])
+    expected = (1 + 10j * rates - np.exp(10j * rates)) / rates**2
+    np.testing.assert_allclose(jax.vmap(run)(rates).y_final, expected, rtol=3e-5)

@@ -1,6 +1,7 @@
 """The highest and the lowest value that some entries take during fast solves, and when."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,35 +20,60 @@ _MOST_LOOKS = 16
 _GOLDEN = 0.6180339887
 
 
+class Heights(NamedTuple):
+    """A value for the peaks of each entry, and one for its troughs.
+
+    A trough is kept as a peak of the negated entry, so that one formula serves both. They are two
+    arrays, and not two rows of one, because a fast step then updates them in a single pass.
+    """
+
+    up: Array
+    down: Array
+
+    @staticmethod
+    def of(entries: Selection, x: Vector) -> "Heights":
+        """Of one state."""
+        values = entries.take(lax.stop_gradient(x)).ravel()
+        return Heights(up=values, down=-values)
+
+    @property
+    def extent(self) -> Array:
+        """The range of each entry, from its trough to its peak."""
+        return self.up + self.down
+
+    def joined(self, other: "Heights") -> "Heights":
+        """The greater of the two, for each entry."""
+        return jax.tree.map(jnp.maximum, self, other)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Peaks:
-    """A trough is kept as a peak of the negated entry, so the arrays have shape (2, entries).
-
-    They only steer, and have no derivative.
-    """
+    """The records so far. They only steer, and have no derivative."""
 
     entries: Selection = field(metadata={"static": True})  # among those that the fast term moves
-    height: Array
-    tau: Array
+    height: Heights
+    tau: Heights  # at which each was reached
     # The longest step that shows the peaks, for a solver whose error does not size its steps.
     spacing: Array
 
     @staticmethod
     def first(entries: Selection, x: Vector, spacing: Array) -> "Peaks":
         """At tau = 0."""
-        height = both_signs(entries, x)
-        return Peaks(entries=entries, height=height, tau=jnp.zeros_like(height), spacing=spacing)
+        height = Heights.of(entries, x)
+        tau = jax.tree.map(jnp.zeros_like, height)
+        return Peaks(entries=entries, height=height, tau=tau, spacing=spacing)
 
     def after(self, tau: Array, x: Vector) -> "Peaks":
         """The peaks once a solve has reached x."""
-        values = both_signs(self.entries, x)
-        least = self.height + _IMPROVEMENT * extent(self.height)
-        is_record = values > least
+        values = Heights.of(self.entries, x)
+        margin = _IMPROVEMENT * self.height.extent
+        is_record = jax.tree.map(lambda value, old: value > old + margin, values, self.height)
+        now = lax.stop_gradient(tau)
         return replace(
             self,
-            height=jnp.where(is_record, values, self.height),
-            tau=jnp.where(is_record, lax.stop_gradient(tau), self.tau),
+            height=jax.tree.map(jnp.where, is_record, values, self.height),
+            tau=jax.tree.map(lambda is_new, old: jnp.where(is_new, now, old), is_record, self.tau),
         )
 
     def next_look(self, tau: Array, steps: Count) -> Array:
@@ -55,14 +81,3 @@ class Peaks:
         turns = _GOLDEN * jnp.asarray(steps, tau.dtype)
         irregular = (0.5 + turns - jnp.floor(turns)) / _MOST_LOOKS
         return tau + jnp.maximum(self.spacing, irregular)
-
-
-def both_signs(entries: Selection, x: Vector) -> Array:
-    """The entries of x in the first row, and their negatives in the second."""
-    values = entries.take(lax.stop_gradient(x)).ravel()
-    return jnp.stack([values, -values])
-
-
-def extent(heights: Array) -> Array:
-    """The range of each entry from its trough to its peak, with shape (1, entries)."""
-    return heights[:1] + heights[1:]

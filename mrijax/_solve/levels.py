@@ -20,7 +20,7 @@ from mrijax._slow.mri.nested import Nested
 from mrijax._slow.mri.stepper import Stepper
 from mrijax._solve.arguments import method_of
 from mrijax._solve.assembly import Assembly
-from mrijax._solve.exposure import SlowTerm
+from mrijax._solve.exposure import SlowTerm, exposure_of
 from mrijax._solve.fast_choice import FastPart, Use, fast_part
 from mrijax._solve.terms import IMEX, Field, Multirate
 from mrijax._structure.selection import Selection
@@ -140,13 +140,14 @@ def _nested(assembly: Assembly, split: Multirate) -> FastPart:
         fast_error="LASA-sum",
         embedding=True,
     )
+    exposure = exposure_of(assembly, inner.equation, inner.slow_terms, inner.stepper.fast)
     everything = np.ones(assembly.y.size, bool)
     term = FastTerm(
         f=None,  # type: ignore[arg-type]
         norm=assembly.norm,
         moved=Selection.of(everything, assembly.y.shape),
         inputs=Selection.of(~everything, assembly.y.shape),
-        inner=inner.equation,
+        inner=inner.equation._replace(exposure=exposure),
     )
     stage_cost = inner.slow_cost + inner.stepper.fast.costs[0]
     step_cost = inner.stepper.tables[0].stages * stage_cost

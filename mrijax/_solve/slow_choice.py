@@ -136,7 +136,7 @@ def _for_a_sum(
         samples_per_step = 1
     elif steering.is_adaptive:
         method = CheckedTables(split.stepper, split.slow_cost)
-        samples_per_step = min(len(set(table.c)) - 1 for table in split.stepper.tables)
+        samples_per_step = split.stepper.samples_per_step
     else:
         return split.equation, Tables(split.stepper)
     return guarded(

@@ -21,7 +21,7 @@ class CheckpointError(ValueError):
     """A checkpoint is damaged, of an unknown version, or from another search."""
 
 
-class Progress(NamedTuple):
+class MeshProgress(NamedTuple):
     """How far a search has come. Gains are counted in steps of the finest mesh."""
 
     level: int
@@ -37,7 +37,7 @@ class Checkpoint(NamedTuple):
 
     version: int
     search: str  # the controller, the word "on", and the fingerprint of the suite
-    progress: Progress
+    progress: MeshProgress
 
 
 def refusal(path: Path, reason: str) -> CheckpointError:
@@ -63,11 +63,11 @@ def load(path: Path) -> Checkpoint | None:
         raise refusal(path, f"has format version {stored.get('version')!r}, not 1 to {VERSION}")
     if stored.pop("checksum", None) != _digest(stored):
         raise refusal(path, "is damaged: its checksum does not match")
-    progress = Progress(**stored["progress"])
+    progress = MeshProgress(**stored["progress"])
     return Checkpoint(version=stored["version"], search=stored["search"], progress=progress)
 
 
-def save(path: Path, search: str, progress: Progress) -> None:
+def save(path: Path, search: str, progress: MeshProgress) -> None:
     """Replace the file in one step, so that a kill leaves the old version or the new."""
     content: dict[str, object] = {
         "format": FORMAT,

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mrijax.tuning import _checkpoint
-from mrijax.tuning._checkpoint import DIVISIONS, Progress
+from mrijax.tuning._checkpoint import DIVISIONS, MeshProgress
 from mrijax.tuning._gains import GainSpace, Tunable, Tuned
 from mrijax.tuning._resume import resume
 from mrijax.tuning._suite import Suite
@@ -65,7 +65,9 @@ def mesh_search(
     middle = [DIVISIONS // 2] * space.start.size
     state = None if path is None else resume(path, search, space)
     if state is None:
-        state = Progress(level=0, done=0, centre=middle, best=middle, objective=math.inf, solves=0)
+        state = MeshProgress(
+            level=0, done=0, centre=middle, best=middle, objective=math.inf, solves=0
+        )
     while state.level < len(LEVELS):
         mesh = _mesh(state.centre, LEVELS[state.level])
         label = f"mesh {state.level + 1} of {len(LEVELS)}"
@@ -92,7 +94,9 @@ def _mesh(centre: list[int], level: MeshLevel) -> np.ndarray:
     return points[np.argsort(distances, kind="stable")]
 
 
-def _judge(space: GainSpace, state: Progress, candidates: np.ndarray, prune: bool) -> Progress:
+def _judge(
+    space: GainSpace, state: MeshProgress, candidates: np.ndarray, prune: bool
+) -> MeshProgress:
     scores = space.scores(candidates / DIVISIONS, state.objective if prune else math.inf)
     state = state._replace(done=state.done + len(candidates), solves=state.solves + scores.solves)
     # A dropped candidate's partial sum is above the best total, so it cannot win here.

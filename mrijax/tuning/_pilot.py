@@ -24,7 +24,7 @@ _SAMPLES = 33  # states over which the time scales are averaged
 _HISTORY = 256  # steps in which to see which fast solver was at work
 
 
-class Samples(NamedTuple):
+class PilotStates(NamedTuple):
     """Times, and the states there."""
 
     ts: np.ndarray
@@ -126,7 +126,7 @@ class Pilot:
         }
         return jax.device_get(self._solve(flags, padded, limits))
 
-    def _explore(self) -> tuple[float, Samples]:
+    def _explore(self) -> tuple[float, PilotStates]:
         """Solve at a single rate, to learn how far the pilot goes and what it passes through."""
         start = self._ts[0]
         end = self._ts[-1]
@@ -142,7 +142,7 @@ class Pilot:
             raise ValueError(f"The solve ends where it starts, at t = {start}. Give `ts` a span.")
         reached = np.flatnonzero(np.abs(solution.ts[:_SAMPLES] - start) <= abs(end - start))
         return end, jax.tree.map(
-            lambda x: x[reached], Samples(np.asarray(solution.ts), solution.ys)
+            lambda x: x[reached], PilotStates(np.asarray(solution.ts), solution.ys)
         )
 
     def run(self, slow: Iterable[str], max_steps: int) -> mrijax.Solution:

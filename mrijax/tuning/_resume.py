@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from mrijax.tuning import _checkpoint
-from mrijax.tuning._checkpoint import DIVISIONS, VERSION, Checkpoint, Progress
+from mrijax.tuning._checkpoint import DIVISIONS, VERSION, Checkpoint, MeshProgress
 from mrijax.tuning._gains import GainSpace
 
 # Scores that agree this well come from the same steps.
@@ -24,7 +24,7 @@ _SAME_STEPS = 1e-6
 _ROUNDING_ONLY = 0.02
 
 
-def resume(path: Path, search: str, space: GainSpace) -> Progress | None:
+def resume(path: Path, search: str, space: GainSpace) -> MeshProgress | None:
     """The progress to go on from, or None if there is no file yet."""
     stored = _checkpoint.load(path)
     if stored is None:

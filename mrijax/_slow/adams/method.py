@@ -308,9 +308,10 @@ class Adams(SlowMethod):
             return new
         if now.watch is not None:
             # A step that the predictor shows to pass over a peak is stopped before it evaluates g.
-            watch = now.watch.with_peaks(last.peaks, index == _PREDICTOR)
+            watch = now.watch.with_peaks(last.peaks)
             watch = watch.with_sample(last.x.value, index == _PREDICTOR)
-            new = new._replace(watch=watch, approved=new.approved & ~watch.objects())
+            watch = watch.judged(index == _PREDICTOR)
+            new = new._replace(watch=watch, approved=new.approved & ~watch.objects)
         measure = partial(self._measure, setting, new, predicted=now.y)
         gap, sizes, approved = when(
             index == _CORRECTOR, measure, (new.gap, new.sizes, new.approved)

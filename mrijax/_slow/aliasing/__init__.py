@@ -9,5 +9,5 @@ resolve.
   reads, until the term has been seen there and has made no difference.
 - `caution.py` finds the later ones. Once the term has surprised the error control, steps regrow
   slowly.
-- `method.py` puts both around any `SlowMethod`.
+- `guard.py` holds both, and `method.py` puts them around any `SlowMethod`.
 """

@@ -8,6 +8,7 @@ from jax import Array
 
 from mrijax._fast.contract import FastTerm
 from mrijax._jax.types import Time, Vector
+from mrijax._structure.periods import Periods
 from mrijax._structure.selection import Selection
 
 _STATIC = {"static": True}
@@ -23,7 +24,6 @@ class Exposure:
     atol: Array | None  # of each of them
     rtol: Array
     reads_time: bool = field(metadata=_STATIC)
-    # The period of a function of t that the slow term may sharpen into pulses, if it holds one.
-    pulse_period: Time | None
+    periods: Periods  # of the functions of t in the slow term
     # The angular frequency at (t, y) of a fast term that is solved exactly. It evaluates the term.
     frequency: Callable[[FastTerm, Time, Vector], Array] | None = field(metadata=_STATIC)

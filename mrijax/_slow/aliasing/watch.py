@@ -5,17 +5,18 @@ once an accepted step has evaluated the slow term about that high, and has also 
 entry's range: had the term followed the entry, the step's samples would have differed and its error
 would have shown that. A step that holds a peak neither cleared nor sampled is taken again, to end
 on that peak. A term that is truly slow thus costs a few short steps in the first period, whatever
-the frequency. As for `Peaks`, the arrays have a row for the peaks and one for the troughs.
+the frequency.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._fast.peaks import Peaks, both_signs, extent
-from mrijax._jax.trees import select
+from mrijax._fast.peaks import Heights, Peaks
+from mrijax._jax.trees import select, when
 from mrijax._jax.types import Flag, Vector
 from mrijax._structure.selection import Selection
 
@@ -40,85 +41,102 @@ _FADING = _MARGIN / 25
 class Clearance(NamedTuple):
     """What the accepted steps have shown of each peak."""
 
-    reach: Array  # the height that the entry has lately had
-    height: Array  # up to which the slow term has made no difference
-    sweep: Array  # of the entry, in the step that showed this
-    quiet: Array  # the height reached since the last step whose error was not negligible
+    reach: Heights  # what the entry has lately reached
+    height: Heights  # up to which the slow term has made no difference
+    sweep: Heights  # of the entry, in the step that showed this
+    quiet: Heights  # what it has reached since the last step whose error was not negligible
 
     @staticmethod
     def first(entries: Selection, x: Vector) -> "Clearance":
         """Nothing is cleared."""
-        reach = both_signs(entries, x)
-        return Clearance(reach=reach, height=reach, sweep=jnp.zeros_like(reach), quiet=reach)
+        here = Heights.of(entries, x)
+        no_sweep = jax.tree.map(jnp.zeros_like, here)
+        return Clearance(reach=here, height=here, sweep=no_sweep, quiet=here)
 
     def revoked(self, condition: Flag) -> "Clearance":
         """With nothing cleared, if the condition holds."""
-        return self._replace(sweep=jnp.where(condition, 0, self.sweep))
+        sweep = jax.tree.map(lambda sweep: jnp.where(condition, 0, sweep), self.sweep)
+        return self._replace(sweep=sweep)
+
+    def valid_height(self, swing: Array) -> Heights:
+        """What is cleared. It lapses once the range has outgrown the sweep that earned it."""
+
+        def if_valid(height: Array, sweep: Array) -> Array:
+            return jnp.where(sweep > _TELLING_SWEEP * swing, height, -jnp.inf)
+
+        return jax.tree.map(if_valid, self.height, self.sweep)
 
 
 class Watch(NamedTuple):
     """The peaks of one step, and what is known of them."""
 
     peaks: Peaks
-    sampled: Array  # the greatest height at which this step has evaluated the slow term
+    sampled: Heights  # at which this step has evaluated the slow term
     clearance: Clearance
     atol: Array  # of each entry
     rtol: Array
     may_object: Flag  # False for a step that was made to end on a peak
+    unseen_peak: Array  # the tau of the first that the step may not pass over, or infinity
+
+    @property
+    def objects(self) -> Flag:
+        """Whether the step is to be taken again, so that the rest of its work can be spared."""
+        return jnp.isfinite(self.unseen_peak)
 
     def peaks_for(self, is_watched: Flag) -> Peaks:
         """What to start a fast solve with. One that is not watched takes no steps for its sake."""
         return replace(self.peaks, spacing=jnp.where(is_watched, self.peaks.spacing, jnp.inf))
 
-    def with_peaks(self, peaks: Peaks | None, is_watched: Flag) -> "Watch":
+    def with_peaks(self, peaks: Peaks | None) -> "Watch":
         """The watch after that fast solve, which has ended with these peaks."""
         assert peaks is not None
-        return self._replace(peaks=select(is_watched, peaks, self.peaks))
+        return self._replace(peaks=replace(peaks, spacing=self.peaks.spacing))
 
     def with_sample(self, x: Vector, condition: Flag) -> "Watch":
         """The watch once the slow term is evaluated at x, if the condition holds."""
-        higher = jnp.maximum(self.sampled, both_signs(self.peaks.entries, x))
-        return self._replace(sampled=jnp.where(condition, higher, self.sampled))
+        higher = self.sampled.joined(Heights.of(self.peaks.entries, x))
+        return self._replace(sampled=select(condition, higher, self.sampled))
 
-    def unseen_peak(self) -> Array:
-        """The tau of the first peak that the step may not pass over; infinite if there is none."""
-        height = self.peaks.height
+    def judged(self, condition: Flag) -> "Watch":
+        """The watch with its verdict. The condition says that the step's samples are all known."""
+        return self._replace(unseen_peak=when(condition, self._first_unseen, self.unseen_peak))
+
+    def _swing(self) -> Array:
+        return self.clearance.reach.joined(self.peaks.height).extent
+
+    def _first_unseen(self) -> Array:
         swing = self._swing()
-        known = jnp.maximum(self.sampled, self._cleared(swing))
-        noise = _NOISE * (self.atol[None] + self.rtol * jnp.abs(height))
-        is_unseen = self.may_object & (height > known + _MARGIN * swing + noise)
-        return jnp.where(is_unseen, self.peaks.tau, jnp.inf).min()
 
-    def objects(self) -> Flag:
-        """Whether the step is to be taken again, so that the rest of its work can be spared."""
-        return jnp.isfinite(self.unseen_peak())
+        def unseen_at(height: Array, tau: Array, known: Array) -> Array:
+            noise = _NOISE * (self.atol + self.rtol * jnp.abs(height))
+            return jnp.where(height > known + _MARGIN * swing + noise, tau, jnp.inf)
+
+        known = self.sampled.joined(self.clearance.valid_height(swing))
+        taus = jax.tree.map(unseen_at, self.peaks.height, self.peaks.tau, known)
+        return jnp.where(self.may_object, jnp.minimum(taus.up, taus.down).min(), jnp.inf)
 
     def clearance_after(self, end: Vector, error: Array, share_of_age: Array) -> Clearance:
         """What is known once the step to x = `end` is accepted with this error.
 
         The step made up `share_of_age` of the time since the solve began.
         """
-        swing = self._swing()
+        before = self.clearance
         height = self.peaks.height
+        swing = self._swing()
         is_quiet = error < _QUIET_ERROR
-        swept = jnp.where(is_quiet, jnp.maximum(self.clearance.quiet, height), height)
-        sweep = extent(swept)
-        cleared = self._cleared(swing) - _FADING * swing
-        clears = (sweep >= _TELLING_SWEEP * swing) & (self.sampled > cleared)
+        swept = select(is_quiet, before.quiet.joined(height), height)
+        sweep = swept.extent
+        is_telling = sweep > _TELLING_SWEEP * swing
+        faded = jax.tree.map(lambda valid: valid - _FADING * swing, before.valid_height(swing))
+        clears = jax.tree.map(lambda new, old: is_telling & (new > old), self.sampled, faded)
         # A large transient must not hide a smaller oscillation after it, so the range is forgotten
         # on the scale of the solve's age.
-        reach = self.clearance.reach + share_of_age * (height - self.clearance.reach)
-        return Clearance(
-            reach=jnp.maximum(reach, height),
-            height=jnp.where(clears, self.sampled, cleared),
-            sweep=jnp.where(clears, sweep, self.clearance.sweep),
-            quiet=jnp.where(is_quiet, swept, both_signs(self.peaks.entries, end)),
+        reach = jax.tree.map(
+            lambda old, new: old + share_of_age * (new - old), before.reach, height
         )
-
-    def _swing(self) -> Array:
-        return extent(jnp.maximum(self.clearance.reach, self.peaks.height))
-
-    def _cleared(self, swing: Array) -> Array:
-        """A clearance lapses once the range has outgrown the sweep that earned it."""
-        holds = (self.clearance.sweep > 0) & (self.clearance.sweep >= _TELLING_SWEEP * swing)
-        return jnp.where(holds, self.clearance.height, -jnp.inf)
+        return Clearance(
+            reach=reach.joined(height),
+            height=jax.tree.map(jnp.where, clears, self.sampled, faded),
+            sweep=jax.tree.map(jnp.where, clears, Heights(sweep, sweep), before.sweep),
+            quiet=select(is_quiet, swept, Heights.of(self.peaks.entries, end)),
+        )

@@ -125,7 +125,7 @@ def _solve_fast_problem(context: StepContext, stages: Stages, leg: LegArrays[Arr
         most_fast_steps=jnp.maximum(stages.most_fast_steps, last.work.fast_steps),
         work=stages.work.plus(last.work).plus(found.work),
         observations=Observations(saved=last.saved, search=last.search, rows=rows),
-        watch=None if stages.watch is None else stages.watch.with_peaks(last.peaks, ~leg.is_aside),
+        watch=None if stages.watch is None else stages.watch.with_peaks(last.peaks),
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from mrijax._fast.arithmetic import Sum, horner
@@ -12,6 +12,7 @@ from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Tr
 from mrijax._fast.driver import SolveFast
 from mrijax._jax.trees import count
 from mrijax._jax.types import ArrayTree, Flag, Term, Time, Vector
+from mrijax._slow.aliasing.guard import Guard, GuardedAttempt
 from mrijax._slow.equation import Equation
 from mrijax._slow.mri.end_check import CheckedError, check_end
 from mrijax._slow.mri.stages import InnerSolvers, Stages, TableTask
@@ -28,6 +29,8 @@ _ERROR_OVER_BUDGET = 30
 _FIRST_SHARE = 0.1
 _MOST_CHANGE = 10
 _LEAST_SHARE = 1e-4
+# A fast step may be 5% longer than it is asked to be, and must not pass the peak that it aims at.
+_SHARE_OF_WAY_TO_PEAK = 0.95
 
 
 class NestedMemory(NamedTuple):
@@ -35,6 +38,7 @@ class NestedMemory(NamedTuple):
 
     inner: InnerSolvers
     share: Array  # of this level's tolerance, to which each inner step is held
+    guard: Guard | None  # against aliasing, if this level's term is exposed to it
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,10 @@ class Nested(FastSolver):
     def init(self, term: FastTerm, x: Vector) -> NestedMemory:
         assert isinstance(term.inner, Equation)
         inner = self.stepper.init(term.inner, x, fast_step=jnp.full((), jnp.inf, x.dtype))
-        return NestedMemory(inner, share=jnp.full((), _FIRST_SHARE, x.dtype))
+        guard = None
+        if term.inner.exposure is not None:
+            guard = Guard.first(term.inner, x, self.stepper.samples_per_step)
+        return NestedMemory(inner, share=jnp.full((), _FIRST_SHARE, x.dtype), guard=guard)
 
     def step(
         self,
@@ -80,6 +87,11 @@ class Nested(FastSolver):
         interval = replace(
             outer, start=outer.start + tau * outer.step, step=length, overshoots=stepper.overshoots
         )
+        guard = None if stepper.replays else memory.guard
+        watch = None
+        watch_work = Work()
+        if guard is not None:
+            watch, watch_work = guard.watch(equation, interval, x.value, wanted)
         task = TableTask(
             equation=equation,
             interval=interval,
@@ -91,6 +103,7 @@ class Nested(FastSolver):
             budget=count(_BUDGET),
             active=wanted,
             approve=None if stepper.replays else lambda slow_error, _: slow_error <= tolerance,
+            watch=watch,
         )
         stages = take_step(stepper, task, memory.inner)
         if stepper.replays:
@@ -102,19 +115,59 @@ class Nested(FastSolver):
         fault = stages.estimates.fault
         is_over_budget = fault == Fault.FAST_BUDGET.value
         error_of_fault = jnp.where(is_over_budget, _ERROR_OVER_BUDGET * tolerance, jnp.nan)
-        below = stages.work.plus(checked.work)
+        below = stages.work.plus(checked.work).plus(watch_work)
         work = Work(
             fast_evals=below.fast_evals,
             jacobian_evals=below.jacobian_evals,
             middle_evals=(below.slow_evals + len(task.slopes), *below.middle_evals),
         )
-        return Trial(
+        trial = Trial(
             x=stages.stage,
             error=jnp.where(fault == 0, checked.error, error_of_fault),
             work=work,
             memory=_next_memory(memory, stages, tolerance),
             converged=fault != Fault.NEWTON.value,
         )
+        return trial if guard is None else _guarded(guard, task, stages, trial, tolerance)
+
+    def limit(
+        self,
+        problem: ForcedProblem,
+        tau: Array,
+        h: Array,
+        x: Vector,
+        trial: Trial,
+        rejected: Flag,
+        next_h: Array,
+    ) -> tuple[Array, Trial]:
+        assert isinstance(trial.memory, NestedMemory)
+        guard = trial.memory.guard
+        if guard is None:
+            return next_h, trial
+        H = lax.stop_gradient(jnp.abs(problem.interval.step))
+        to_peak = _SHARE_OF_WAY_TO_PEAK * guard.to_peak / H
+        bounded = jnp.minimum(next_h, guard.longest_step / H)
+        return jnp.where(guard.ends_on_peak, to_peak, bounded), trial
+
+
+def _guarded(
+    guard: Guard, task: TableTask, stages: Stages, trial: Trial, tolerance: Array
+) -> Trial:
+    """The trial, turned down if the watch objects, and with what the guard has learned from it."""
+    assert isinstance(trial.memory, NestedMemory)
+    would_pass = trial.error <= tolerance
+    is_stopped = jnp.array(False) if stages.watch is None else would_pass & stages.watch.objects
+    attempt = GuardedAttempt(
+        size=jnp.abs(task.interval.step),
+        y=trial.x.value,
+        error=trial.error / tolerance,
+        is_telling=stages.estimates.fault == 0,
+        accepted=would_pass & ~is_stopped,
+        is_stopped=is_stopped,
+        watch=stages.watch,
+    )
+    memory = trial.memory._replace(guard=guard.after(task.equation, attempt))
+    return trial._replace(memory=memory, is_too_long=is_stopped)
 
 
 def _forced_equation(problem: ForcedProblem) -> Equation:
@@ -145,4 +198,4 @@ def _next_memory(memory: NestedMemory, stages: Stages, tolerance: Array) -> Nest
     share = jnp.clip(memory.share * change, _LEAST_SHARE, 1)
     fast_step = jnp.where(sound, jnp.maximum(stages.inner.fast.h, 0), memory.inner.fast.h)
     inner = stages.inner._replace(fast=stages.inner.fast._replace(h=fast_step))
-    return NestedMemory(inner, share=jnp.where(sound, share, memory.share))
+    return memory._replace(inner=inner, share=jnp.where(sound, share, memory.share))

@@ -137,14 +137,16 @@ def _reach_and_estimate(
     task = context.task
     leg_by_table = read_row(context.legs, index)
     leg = jax.tree.map(partial(of_table, task.table), leg_by_table)
+    # All tables give the solution in the same leg, so a batch takes the branches on this together.
+    gives_solution = leg_by_table.gives_solution[0]
     after = reach_stage(context, before, leg)
     if after.watch is not None:
         x = task.equation.fast.moved.take(after.stage.value)
         is_sample = (leg.column != NO_COLUMN).any()
-        after = after._replace(watch=after.watch.with_sample(x, is_sample))
-    # All tables give the solution in the same leg, so a batch takes this branch together.
+        watch = after.watch.with_sample(x, is_sample)
+        after = after._replace(watch=watch.judged(gives_solution))
     estimate = partial(_estimate, context, rough, after)
-    estimates = when(leg_by_table.gives_solution[0], estimate, after.estimates)
+    estimates = when(gives_solution, estimate, after.estimates)
 
     t = task.interval.time(leg.end)
     if task.end_time is not None:
@@ -191,7 +193,7 @@ def _estimate(context: StepContext, rough: Stages | None, stages: Stages) -> Est
     if task.approve is not None:
         approved &= task.approve(slow_error, fast_error)
     if stages.watch is not None:
-        approved &= ~stages.watch.objects()
+        approved &= ~stages.watch.objects
     return Estimates(slow_error=slow_error, fast_error=fast_error, fault=fault, approved=approved)
 
 

@@ -36,6 +36,11 @@ class Stepper:
         slow = any(table.c.max() > 1 + _ROUNDING for table in self.tables)
         return slow or fast_solves.overshoots(self.fast)
 
+    @property
+    def samples_per_step(self) -> int:
+        """The fewest distinct times at which a step evaluates the slow term, beyond its start."""
+        return min(len(set(table.c)) - 1 for table in self.tables)
+
     def init(self, equation: Equation, y: Vector, fast_step: Time) -> InnerSolvers:
         """What the first step starts from, given the size of its first fast step."""
         return InnerSolvers(

@@ -45,7 +45,7 @@ class Spiking(Family[Neuron]):
         rest = rng.uniform(-8, -1)
         period = np.log1p(current / gain * np.exp(-rest)) / current
         return Neuron(
-            ts=period * decades(rng, 0.2, 1.7) * save_fractions(rng),
+            ts=period * decades(rng, 0.2, 1.1) * save_fractions(rng),
             gain=gain,
             current=current,
             rest=rest,

@@ -14,6 +14,8 @@ END = 10.0
 # A lag, and how long each of two infusions lasts. The first then starts with the solve and with a
 # bolus, and ends just as the second starts.
 TIED = np.array([0.0, 4.0])
+# The first infusion ends one to three floats before the second starts, as rounding may leave it.
+NEARLY_TIED = [np.array([0.0, 4 - floats * np.spacing(3.0)]) for floats in (1, 2, 3)]
 
 
 def starts_and_ends(p):
@@ -78,3 +80,10 @@ def test_each_jump_in_f_moves_with_its_own_time(inflow, mode, split):
     derivative = jax.jit(mode(lambda p: final(inflow, p, split)))
     for p in (TIED, np.array([0.1, 3.9])):
         np.testing.assert_allclose(derivative(p), mode(exact)(p), rtol=1e-4)
+
+
+@exhaustive
+def test_stops_that_differ_by_rounding_count_each_jump_once():
+    derivative = jax.jit(jax.jacfwd(lambda p: final(by_comparisons, p, split=False)))
+    for p in NEARLY_TIED:
+        np.testing.assert_allclose(derivative(p), jax.jacfwd(exact)(p), rtol=1e-4)

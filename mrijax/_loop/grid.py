@@ -91,6 +91,11 @@ class TimeGrid(NamedTuple):
         """The step between two forward times on the way to a stop."""
         earliest = read_row(self.stops, stop - 1) + read_row(self.margins, stop - 1)
         latest = read_row(self.stops, stop) - read_row(self.margins, stop)
+        # The margins of two stops overlap if they differ only by rounding. f then sees one time all
+        # the way between them, so that each jump in f is counted at exactly one of the two.
+        middle = earliest + (latest - earliest) / 2
+        earliest = jnp.minimum(earliest, middle)
+        latest = jnp.maximum(latest, middle)
         bounds = (self.direction * earliest, self.direction * latest)
         return Interval(
             start=self.direction * start,

@@ -19,8 +19,11 @@ MARGIN = 10
 # The step of the difference quotients. The closed forms of stiff draws have about ten digits, and
 # the quickest draws turn by 1e-3 radians in such a step. Both leave about five digits.
 _STEP = 4e-6
-# Two successive quotients that differ by more than this part of their size span a jump or a kink.
+# Two successive quotients that differ by this part of their size give a derivative to about its
+# square, which is 25 tolerances in float64.
 _SMOOTH = 5e-3
+# Those that differ by this many times their size span a jump, of 0.04% or more.
+_JUMP = 100
 
 
 class Verdict(NamedTuple):
@@ -130,8 +133,11 @@ def _true_derivatives(case: Case, index: int, numbers: tuple, truth: Outcome) ->
             far = case.family.truth(case.family.moved(numbers, 2 * step * along))
         first = float(trial.total(near.ys) - trial.total(truth.ys)) / step
         second = float(trial.total(far.ys) - trial.total(near.ys)) / step
-        if abs(second - first) <= _SMOOTH * _derivative_size(truth, second):
+        change = abs(second - first) / _derivative_size(truth, second)
+        if change <= _SMOOTH:
             sides.append((3 * first - second) / 2)
+        elif change < _JUMP:
+            return []  # This side may have a derivative, but the quotients do not resolve it.
     return sides
 
 

@@ -10,7 +10,7 @@ from mrijax._autodiff.probe import Probe, choose_probe, probed
 from mrijax._batching.derivatives import Derivatives
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._loop.run import Outcome
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 from mrijax._loop.status import Status
 
 
@@ -64,7 +64,7 @@ class Request(NamedTuple):
     """A solve to differentiate."""
 
     solver: Solver
-    problem: Problem  # whose equation is `probed`
+    problem: TracedProblem  # whose equation is `probed`
     probe: Probe
     moves_start: bool  # The first time is differentiated.
     termination: Termination  # of the plain solve
@@ -74,7 +74,7 @@ class Request(NamedTuple):
     def of(
         solver: Solver,
         origins: tuple[int, ...],
-        problem: Problem,
+        problem: TracedProblem,
         termination: Termination,
         derivatives: Derivatives,
     ) -> "Request":
@@ -84,7 +84,7 @@ class Request(NamedTuple):
         # This has the structure of the problem, with a flag for each leaf.
         moves = jax.tree.unflatten(structure, by_any[: len(leaves)])
         moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
-        solver = replace(solver, order=derivatives.order, moves_jumps=moves_jumps)
+        solver = replace(solver, derivative_order=derivatives.order, moves_jumps=moves_jumps)
         solver = replace(solver, history=0, dense=0)
         # Times are left out of the probe: they have no size of their own to be changed by.
         in_probe = moves._replace(grid=jax.tree.map(lambda _: False, moves.grid))

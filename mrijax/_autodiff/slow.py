@@ -36,7 +36,7 @@ from mrijax._loop.advance import advance, retake
 from mrijax._loop.records import Records
 from mrijax._loop.run import Outcome
 from mrijax._loop.start import start
-from mrijax._loop.state import Move, Problem, Solver, State
+from mrijax._loop.state import Move, Solver, State, TracedProblem
 
 
 class Point(NamedTuple):
@@ -87,7 +87,7 @@ def pull_back(request: Request, wanted: Mask, cotangent: Results) -> list[Array]
     parameters = picked_leaves(problem, wanted)
     saves_that_matter = _saves_that_matter(request.termination, cotangent)
 
-    def begin(problem: Problem, _: None) -> tuple[Point, State]:
+    def begin(problem: TracedProblem, _: None) -> tuple[Point, State]:
         state = start(request.solver, problem, request.moves_start)
         return Point.of(state), state
 
@@ -229,7 +229,9 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
         solver = self._recorder()
         blank = None if stored.tape is None else Recording(stored.tape, here.place, count(0))
 
-        def turn(problem: Problem, point: Point) -> tuple[Point, tuple[State, Recording | None]]:
+        def turn(
+            problem: TracedProblem, point: Point
+        ) -> tuple[Point, tuple[State, Recording | None]]:
             state = point.put_in(self._state_at(here, running))
             state, records = advance(solver, problem, state, Records(ys=blank))
             return Point.of(state), (_without_factors(state), records.ys)
@@ -267,7 +269,7 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
         problem = self.request.problem
         of_events = self.cotangent.event_rows
 
-        def turn(problem: Problem, point: Point) -> tuple[Point, Array]:
+        def turn(problem: TracedProblem, point: Point) -> tuple[Point, Array]:
             """The point after the turn, and what the rows that it writes add to the loss."""
             records = Records(
                 ys=Projection.onto(self.cotangent.ys, checkpoint.place),

@@ -18,14 +18,14 @@ from mrijax._jax.masks import Mask, picked_leaves, with_leaves
 from mrijax._jax.trees import count
 from mrijax._loop import delays
 from mrijax._loop.run import Outcome, run
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 from mrijax._slow.equation import Equation
 
 Given = TypeVar("Given")
 Known = TypeVar("Known")
 
 
-def solve_differentiably(solver: Solver, problem: Problem) -> Outcome:
+def solve_differentiably(solver: Solver, problem: TracedProblem) -> Outcome:
     """`run`, whose states and event times have derivatives by the problem's floats.
 
     The values are those of a plain solve, whether or not a derivative is taken.
@@ -34,11 +34,11 @@ def solve_differentiably(solver: Solver, problem: Problem) -> Outcome:
     request = partial(Request.of, solver, origins(problem))
     problem_leaves = len(jax.tree.leaves(problem))
 
-    def value(given: tuple[Problem, Termination], derivatives: Derivatives) -> Results:
+    def value(given: tuple[TracedProblem, Termination], derivatives: Derivatives) -> Results:
         return call_per_member(partial(_solve_with_probe, request(*given, derivatives)))
 
     def pullback(
-        given: tuple[Problem, Termination],
+        given: tuple[TracedProblem, Termination],
         cotangent: Results,
         wanted: Mask,
         derivatives: Derivatives,
@@ -53,7 +53,7 @@ def solve_differentiably(solver: Solver, problem: Problem) -> Outcome:
 def _solve_with_probe(request: Request) -> Results:
     """The solve that forward mode differentiates."""
 
-    def solve(problem: Problem, _: None) -> tuple[None, Outcome]:
+    def solve(problem: TracedProblem, _: None) -> tuple[None, Outcome]:
         return None, run(request.solver, problem, request.moves_start)
 
     _, _, outcome = request.probe.along(solve, request.problem, None, None)

@@ -19,13 +19,13 @@ from mrijax._loop.conclude import conclude
 from mrijax._loop.judge import judge
 from mrijax._loop.observer import Searches
 from mrijax._loop.records import Records, keep_state, write_step
-from mrijax._loop.state import Move, Problem, Solver, State
+from mrijax._loop.state import Move, Solver, State, TracedProblem
 from mrijax._loop.step_end import choose_end
 from mrijax._slow.contract import SlowStep
 
 
 def advance(
-    solver: Solver, problem: Problem, state: State, records: Records
+    solver: Solver, problem: TracedProblem, state: State, records: Records
 ) -> tuple[State, Records]:
     """Take one turn of the loop."""
     only_jumps = state.running & jumps.is_pending(problem, state)
@@ -45,7 +45,7 @@ def advance(
     move = move_of(problem, state, end, step)
     arrived = arrive(solver, problem, _with_searches(judged._replace(lag=lag), step), step, move)
     new = select(accepted, arrived, judged)
-    covered = end if step.reached is None else move.clock
+    covered = end if step.reached is None else move.forward_time
     records = write_step(solver, problem, records, state, covered, step, accepted)
 
     # Apply a jump, and write the save at the new time once no other jump is due.
@@ -56,7 +56,7 @@ def advance(
 
 
 def retake(
-    solver: Solver, problem: Problem, state: State, records: Records, move: Move
+    solver: Solver, problem: TracedProblem, state: State, records: Records, move: Move
 ) -> tuple[State, Records, Flag]:
     """Take a turn again as it was decided, for reverse mode. Also say whether that went well."""
     attempting = state.running & ~jumps.is_pending(problem, state)
@@ -65,8 +65,10 @@ def retake(
     records = records._replace(ys=step.observations.rows)
 
     arrived = arrive(solver, problem, state, step, move)
-    if state.search is not None and move.crossing is not None:
-        arrived = arrived._replace(search=state.search._replace(fired=move.crossing.fired))
+    if state.event_search is not None and move.crossing is not None:
+        arrived = arrived._replace(
+            event_search=state.event_search._replace(fired=move.crossing.fired)
+        )
     new = select(attempting, arrived, state)
     new, records = settle(solver, problem, state, new, records, task, state.running, move.settles)
     return new, records, ~attempting | (step.fault == 0)
@@ -96,4 +98,4 @@ def _with_searches(state: State, step: SlowStep) -> State:
     searches = step.observations.search
     if not isinstance(searches, Searches):
         return state
-    return state._replace(search=searches.events, turn_search=searches.turns)
+    return state._replace(event_search=searches.events, release_search=searches.releases)

@@ -13,7 +13,7 @@ from mrijax._loop.grid import time_within
 from mrijax._loop.judge import approves
 from mrijax._loop.observer import Observer, Searches, Sought
 from mrijax._loop.rows import Rows
-from mrijax._loop.state import Crossing, Move, Problem, Solver, State
+from mrijax._loop.state import Crossing, Move, Solver, State, TracedProblem
 from mrijax._slow.contract import Observations, SlowStep, SlowTask
 
 # The fast attempts that closing in on an event may take. Halving a step from 1 down to the square
@@ -21,13 +21,15 @@ from mrijax._slow.contract import Observations, SlowStep, SlowTask
 _ATTEMPTS_TO_LOCATE = 400
 
 
-def new_task(solver: Solver, problem: Problem, state: State, end: Time, active: Flag) -> SlowTask:
+def new_task(
+    solver: Solver, problem: TracedProblem, state: State, end: Time, active: Flag
+) -> SlowTask:
     """The step from the state to the forward time `end`."""
     observer = None
     if solver.looks_inside:
         first_save_beyond = problem.grid.skip_saves(state.saved, end, inclusive=False)
         observer = _observer_of_saves(problem, state, end, first_save_beyond)
-        if problem.events is not None or problem.nonnegative is not None:
+        if problem.has_search:
             norm = None if problem.nonnegative is None else problem.equation.norm
             sought = Sought(problem.events, problem.nonnegative, norm)
             observer = replace(observer, sought=sought, until=jnp.ones_like(end))
@@ -36,7 +38,7 @@ def new_task(solver: Solver, problem: Problem, state: State, end: Time, active: 
 
 
 def repeated_task(
-    solver: Solver, problem: Problem, state: State, move: Move, active: Flag
+    solver: Solver, problem: TracedProblem, state: State, move: Move, active: Flag
 ) -> SlowTask:
     """The step that this move took. It needs no verdict, and no search for what was found."""
     observer = None
@@ -48,13 +50,13 @@ def repeated_task(
 
 
 def _observer_of_saves(
-    problem: Problem, state: State, end: Time, first_save_beyond: Count
+    problem: TracedProblem, state: State, end: Time, first_save_beyond: Count
 ) -> Observer:
     """An observer that needs to see the solution only up to the last save inside the step."""
     saves_inside = first_save_beyond - state.saved
     observer = Observer(
         grid=problem.grid,
-        start=state.clock,
+        start=state.forward_time,
         end=end,
         first_save_beyond=first_save_beyond,
         until=jnp.zeros_like(end),
@@ -69,7 +71,7 @@ def _observer_of_saves(
 
 def _task(
     solver: Solver,
-    problem: Problem,
+    problem: TracedProblem,
     state: State,
     end: Time,
     observer: Observer | None,
@@ -78,18 +80,18 @@ def _task(
     grid = problem.grid
     proposal = state.proposal
     tolerance = jnp.ones_like(end)
-    if proposal.ratio is None:
+    if proposal.ratio is None and proposal.fast_tolerance is not None:
         rounding = problem.equation.norm.rounding(state.y.value)
         tolerance = jnp.fmax(proposal.fast_tolerance, rounding)
     # At a stop the slow term has two values. The step evaluates the one on its own side if it has
     # a use for that, and otherwise the one that the next step will start from.
-    uses_end_slope = solver.checks | (observer is not None and observer.until > 0)
+    uses_end_slope = solver.checks_end | (observer is not None and observer.until > 0)
     side = jnp.where(uses_end_slope, state.stop, grid.stop_after(state.stop, end))
     return SlowTask(
         equation=problem.equation,
-        interval=grid.interval(state.stop, state.clock, end, solver.method.overshoots),
+        interval=grid.interval(state.stop, state.forward_time, end, solver.method.overshoots),
         y=state.y,
-        ratio=proposal.ratio,
+        ratio=None if proposal.ratio is None else jnp.asarray(proposal.ratio),
         tolerance=tolerance,
         budget=problem.max_fast_steps,
         attempts_left=problem.max_steps - state.steps - state.rejected_steps,
@@ -106,10 +108,12 @@ def _approve_any(slow_error: Array, fast_error: Array) -> Flag:
     return jnp.array(True)
 
 
-def take_step(solver: Solver, problem: Problem, state: State, task: SlowTask, ys: Rows) -> SlowStep:
+def take_step(
+    solver: Solver, problem: TracedProblem, state: State, task: SlowTask, ys: Rows
+) -> SlowStep:
     """Let the slow method take the step. It writes the saves that lie inside into `ys`."""
-    if task.observer is not None:
-        searches = _searches(problem, state) if task.observer.may_interrupt else None
+    if isinstance(task.observer, Observer):
+        searches = None if task.observer.sought is None else _searches(problem, state)
         return solver.method.step(task, state.slow, Observations(state.saved, searches, ys))
     if not isinstance(ys, Array):
         # What stands in for the buffer in reverse mode must reach the fast solves in any case.
@@ -118,38 +122,42 @@ def take_step(solver: Solver, problem: Problem, state: State, task: SlowTask, ys
     return step._replace(observations=Observations(rows=ys))
 
 
-def _searches(problem: Problem, state: State) -> Searches:
+def _searches(problem: TracedProblem, state: State) -> Searches:
     y = state.y.value
-    event_search = state.search
+    event_search = state.event_search
     if event_search is not None and problem.events is not None:
-        t = problem.grid.direction * state.clock
+        t = problem.grid.direction * state.forward_time
         event_search = events.begin_step(problem.events, event_search, problem.equation.norm, t, y)
-    turn_search = None if state.turn_search is None else state.turn_search.begin_step(y)
-    return Searches(event_search, turn_search, tau=jnp.zeros_like(state.clock))
+    release_search = None if state.release_search is None else state.release_search.begin_step(y)
+    return Searches(event_search, release_search, tau=jnp.zeros_like(state.forward_time))
 
 
-def move_of(problem: Problem, state: State, end: Time, step: SlowStep) -> Move:
+def move_of(problem: TracedProblem, state: State, end: Time, step: SlowStep) -> Move:
     """Where the step towards `end` has stopped, and why."""
     saved = state.saved if step.observations.saved is None else step.observations.saved
 
-    def clock_at(tau: Time) -> Time:
+    def time_at(tau: Time) -> Time:
         # Rounding must not carry the time past a save that the step did not reach.
-        return jnp.minimum(time_within(state.clock, end, tau), read_row(problem.grid.saves, saved))
+        return jnp.minimum(
+            time_within(state.forward_time, end, tau), read_row(problem.grid.saves, saved)
+        )
 
-    move = Move(end, clock=end, reached=jnp.ones_like(end), saved=saved, settles=jnp.array(True))
+    move = Move(
+        end, forward_time=end, reached=jnp.ones_like(end), saved=saved, settles=jnp.array(True)
+    )
     if step.reached is not None:
-        move = move._replace(clock=clock_at(step.reached), reached=step.reached)
+        move = move._replace(forward_time=time_at(step.reached), reached=step.reached)
     searches = step.observations.search
     if not isinstance(searches, Searches):
         return move
     move = move._replace(tau=jnp.where(searches.interrupt, searches.tau, 0))
-    if searches.turns is not None:
-        found = searches.turns.found
-        clock = jnp.where(found, clock_at(searches.tau), move.clock)
-        move = move._replace(clock=clock, leaves_zero=found)
+    if searches.releases is not None:
+        found = searches.releases.found
+        forward_time = jnp.where(found, time_at(searches.tau), move.forward_time)
+        move = move._replace(forward_time=forward_time, leaves_zero=found)
     if searches.events is not None:
         search = searches.events
-        clock = jnp.where(search.fired.any(), clock_at(search.bracket), move.clock)
+        forward_time = jnp.where(search.fired.any(), time_at(search.bracket), move.forward_time)
         crossing = Crossing(search.fired, search.before, search.beyond)
-        move = move._replace(clock=clock, crossing=crossing)
+        move = move._replace(forward_time=forward_time, crossing=crossing)
     return move

@@ -1,7 +1,7 @@
 """Commit an accepted step: move the state to its end, and get ready to go on from there.
 
 Much of this serves derivatives by the time of a jump; `delays.py` explains how. That code is
-traced only while `solver.order` is above zero.
+traced only while `solver.derivative_order` is above zero.
 """
 
 from functools import partial
@@ -13,21 +13,24 @@ from mrijax._fast.contract import Work
 from mrijax._jax.trees import count, read_row, select, when, when_any
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._loop import delays, jumps, nonnegative, ties
-from mrijax._loop.nonnegative import TurnSearch
+from mrijax._loop.nonnegative import ReleaseSearch
 from mrijax._loop.records import Records, write_save
-from mrijax._loop.state import Move, Problem, Solver, State
+from mrijax._loop.state import Move, Solver, State, TracedProblem
+from mrijax._loop.step_end import time_scale
 from mrijax._slow.contract import SlowState, SlowStep, SlowTask
 
 
-def arrive(solver: Solver, problem: Problem, state: State, step: SlowStep, move: Move) -> State:
+def arrive(
+    solver: Solver, problem: TracedProblem, state: State, step: SlowStep, move: Move
+) -> State:
     """The state after an accepted step, before any jump there."""
     y = step.y
     delay = state.delay
-    stop = problem.grid.stop_after(state.stop, move.clock)
+    stop = problem.grid.stop_after(state.stop, move.forward_time)
     if move.leaves_zero is not None:
         y = select(move.leaves_zero, Sum.of(step.observed_y), y)
     if solver.moves_jumps:
-        at_stop = partial(_at_stop, solver, problem, state, move.clock, stop)
+        at_stop = partial(_at_stop, solver, problem, state, move.forward_time, stop)
         y, delay = when_any(stop != state.stop, at_stop, (y, delay))
     if move.crossing is not None:
         at_event = partial(_at_event, solver, problem, state, step.observed_y, move)
@@ -36,8 +39,8 @@ def arrive(solver: Solver, problem: Problem, state: State, step: SlowStep, move:
         y=nonnegative.project(problem.nonnegative, y),
         slow=state.slow._replace(values=step.state.values),
         delay=delay,
-        clock=move.clock,
-        lag=jnp.where(move.clock == move.end, state.lag, 0),
+        forward_time=move.forward_time,
+        lag=jnp.where(move.forward_time == move.end, state.lag, 0),
         stop=stop,
         saved=move.saved,
         move=move,
@@ -46,44 +49,44 @@ def arrive(solver: Solver, problem: Problem, state: State, step: SlowStep, move:
 
 def _at_stop(
     solver: Solver,
-    problem: Problem,
+    problem: TracedProblem,
     state: State,
-    clock: Time,
+    forward_time: Time,
     next_stop: Count,
     arrived: tuple[Sum, Time],
 ) -> tuple[Sum, Time]:
     """The state at a stop as it moves with the stop's time, and the delay of that time."""
     grid = problem.grid
     y, _ = arrived
-    before = grid.time(state.stop, clock)
+    before = grid.time(state.stop, forward_time)
     delay = delays.change_in(read_row(grid.stop_times, state.stop))
-    y = y.plus(delays.shift(problem.equation, before, y.value, delay, solver.order))
-    after = grid.time(next_stop, clock)
+    y = y.plus(delays.shift(problem.equation, before, y.value, delay, solver.derivative_order))
+    after = grid.time(next_stop, forward_time)
     return y.plus(ties.correction(solver, problem, before, after, y.value, delay)), delay
 
 
 def _at_event(
-    solver: Solver, problem: Problem, state: State, y: Vector, move: Move
+    solver: Solver, problem: TracedProblem, state: State, y: Vector, move: Move
 ) -> tuple[Sum, Time]:
     """The state just beyond an event, with the derivatives of y just before it, and its delay."""
     crossing = move.crossing
-    assert problem.events is not None and crossing is not None
-    if not solver.order:
+    assert problem.events is not None and crossing is not None and move.tau is not None
+    if not solver.derivative_order:
         return Sum.of(crossing.beyond), state.delay
-    interval = problem.grid.interval(state.stop, state.clock, move.end, overshoots=False)
+    interval = problem.grid.interval(state.stop, state.forward_time, move.end, overshoots=False)
     t = interval.time(move.tau)
     y = delays.pinned(y, crossing.before)
     # Of entries that fire together, the first sets the time.
     entry = jnp.arange(len(crossing.fired), dtype=jnp.int32) == count(jnp.argmax(crossing.fired))
     condition = problem.events.condition
-    delay = delays.event_delay(problem.equation, condition, entry, t, y, solver.order)
-    y += delays.shift(problem.equation, t, y, delay, solver.order)
+    delay = delays.event_delay(problem.equation, condition, entry, t, y, solver.derivative_order)
+    y += delays.shift(problem.equation, t, y, delay, solver.derivative_order)
     return Sum.of(delays.pinned(y, crossing.beyond)), delay
 
 
 def settle(
     solver: Solver,
-    problem: Problem,
+    problem: TracedProblem,
     before: State,
     state: State,
     records: Records,
@@ -111,7 +114,7 @@ def settle(
     if solver.has_jumps or has_resets or problem.nonnegative is not None:
         state = _restart(solver, problem, state, needs_restart & settles & (state.status == 0))
 
-    saved = problem.grid.skip_saves(state.saved, state.clock, inclusive=True)
+    saved = problem.grid.skip_saves(state.saved, state.forward_time, inclusive=True)
     is_at_save = active & settles & (saved > state.saved)
     records = write_save(problem, records, state, is_at_save)
     state = state._replace(
@@ -123,7 +126,7 @@ def settle(
 
 
 def _breaks_history(
-    solver: Solver, problem: Problem, before: State, state: State, task: SlowTask
+    solver: Solver, problem: TracedProblem, before: State, state: State, task: SlowTask
 ) -> Flag:
     """Whether what the method knows of the slow term will not hold at the next step's start."""
     grid = problem.grid
@@ -132,20 +135,20 @@ def _breaks_history(
         is_broken |= state.move.leaves_zero
     if solver.has_jumps:
         f_may_jump = (state.stop != before.stop) & (read_row(grid.margins, before.stop) > 0)
-        knows_wrong_side = task.end_time != grid.time(state.stop, state.clock)
+        knows_wrong_side = task.end_time != grid.time(state.stop, state.forward_time)
         is_broken |= f_may_jump & (knows_wrong_side | solver.moves_jumps)
     return is_broken
 
 
-def _restart(solver: Solver, problem: Problem, state: State, active: Flag) -> State:
+def _restart(solver: Solver, problem: TracedProblem, state: State, active: Flag) -> State:
     """After a jump, bring y back to the unmoved time, and let the method start again from it."""
     equation = problem.equation
-    t = problem.grid.time(state.stop, state.clock)
+    t = problem.grid.time(state.stop, state.forward_time)
 
     def restarted(now: tuple[Sum, Time, SlowState, Work]) -> tuple[Sum, Time, SlowState, Work]:
         y, delay, slow, work = now
-        if solver.order:
-            y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.order))
+        if solver.derivative_order:
+            y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.derivative_order))
         slow, more_work = solver.method.restart(equation, t, y.value, slow)
         return y, jnp.zeros_like(delay), slow, work.plus(more_work)
 
@@ -153,7 +156,7 @@ def _restart(solver: Solver, problem: Problem, state: State, active: Flag) -> St
         active, restarted, (state.y, state.delay, state.slow, state.work)
     )
     state = state._replace(y=y, delay=delay, slow=slow, work=work)
-    if state.turn_search is None:
+    if state.release_search is None:
         return state
-    fresh = TurnSearch.first(y.value, jumps.time_scale(problem, state))
-    return state._replace(turn_search=select(active, fresh, state.turn_search))
+    fresh = ReleaseSearch.first(y.value, time_scale(problem, state))
+    return state._replace(release_search=select(active, fresh, state.release_search))

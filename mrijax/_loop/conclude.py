@@ -6,31 +6,33 @@ import jax.numpy as jnp
 from mrijax._jax.trees import select
 from mrijax._jax.types import Count, Flag
 from mrijax._loop.grid import smallest_step
-from mrijax._loop.state import Problem, Progress, Solver, State
+from mrijax._loop.state import Effort, Solver, State, TracedProblem
 from mrijax._loop.status import Status, first_that_holds, status_of
 
-# A solve is examined for chatter after every so many fast attempts. That is a few milliseconds of
-# work, and far more than it takes to get across one jump in f.
+# A solve is examined for chatter after every so many fast attempts. That is far more than it
+# takes to get across one jump in f, and a small share of the default limit.
 _CHATTER_WINDOW = 200_000
 # A slow step makes at least about this many fast attempts, so its rejection counts as that many.
 _FAST_ATTEMPTS_PER_STEP = 10
-# Steps that chatter fail about every other time, and those of a smooth problem a few times in 100.
+# Steps chatter only if more than this share of them fail. On a smooth problem few do.
 _CHATTER_FAILURES = 0.1
 # A solve that keeps failing is given up if it would take this share of `max_total_fast_steps`.
 _CHATTER_PATIENCE = 0.1
 
 
-def conclude(solver: Solver, problem: Problem, before: State, state: State, fault: Count) -> State:
+def conclude(
+    solver: Solver, problem: TracedProblem, before: State, state: State, fault: Count
+) -> State:
     """The state after a turn that began in `before` and whose step had this fault, if any."""
     traits = solver.traits
-    has_arrived = state.clock >= problem.grid.last
+    has_arrived = state.forward_time >= problem.grid.last
     # Just above the smallest step, rounding could turn a smaller proposal into the same step.
-    was_smallest = before.proposal.step <= 2 * smallest_step(before.clock)
+    was_smallest = before.proposal.step <= 2 * smallest_step(before.forward_time)
     cannot_shrink = (state.rejections > 0) & was_smallest
     too_many_rejections = state.rejections >= (traits.max_rejections if traits.adaptive else 1)
     is_sound = jnp.stack([size >= 0 for size in jax.tree.leaves(state.proposal)]).all()
     below_precision = traits.adaptive and 2 * problem.equation.norm.rounding(state.y.value) > 1
-    fast_attempts = state.work.fast_steps + state.work.rejected_fast_steps
+    fast_attempts = jnp.add(state.work.fast_steps, state.work.rejected_fast_steps)
     state, chatters = _look_for_chatter(problem, state, fast_attempts)
     status = first_that_holds(
         (state.status != 0, state.status),
@@ -48,20 +50,22 @@ def conclude(solver: Solver, problem: Problem, before: State, state: State, faul
     return state._replace(running=~is_done & (status == 0), status=status)
 
 
-def _look_for_chatter(problem: Problem, state: State, fast_attempts: Count) -> tuple[State, Flag]:
+def _look_for_chatter(
+    problem: TracedProblem, state: State, fast_attempts: Count
+) -> tuple[State, Flag]:
     """Whether steps keep failing, and gain so little time that the limits will not suffice."""
     if state.last_look is None:
         return state, jnp.array(False)
-    dtype = state.clock.dtype
+    dtype = state.forward_time.dtype
     slow_failures = state.rejected_steps.astype(int)
-    now = Progress(
-        clock=state.clock,
+    now = Effort(
+        forward_time=state.forward_time,
         fast_attempts=fast_attempts,
         slow_attempts=(state.steps + state.rejected_steps).astype(int),
         failures=state.work.rejected_fast_steps + _FAST_ATTEMPTS_PER_STEP * slow_failures,
     )
     window = jax.tree.map(lambda new, old: (new - old).astype(dtype), now, state.last_look)
-    windows_left = (problem.grid.last - state.clock) / window.clock
+    windows_left = (problem.grid.last - state.forward_time) / window.forward_time
     fast_limit = _CHATTER_PATIENCE * problem.max_total_fast_steps.astype(dtype)
     is_hopeless = windows_left * window.fast_attempts > fast_limit
     is_hopeless |= windows_left * window.slow_attempts > problem.max_steps.astype(dtype)

@@ -23,10 +23,11 @@ from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import static
 from mrijax._fast.norm import Norm
 from mrijax._fast.step_size import is_below_spacing
+from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.trees import count, select
 from mrijax._jax.types import Count, Flag, Term, Time, Vector
 from mrijax._loop.pile_up import PileUp
-from mrijax._loop.samples import FIRST_STEP, SLIVER, Samples, next_step
+from mrijax._loop.samples import FIRST_STEP, SLIVER, RecentSamples, next_step
 
 # Rule 1: the share. An oscillation that just reaches zero then gets about ten samples a period.
 _LARGEST_SURPRISE = 0.2
@@ -46,7 +47,7 @@ _ROUNDING_AT_START = 32
 class Events:
     """The conditions of all events as one vector, and the reset of each event or None."""
 
-    condition: Term
+    condition: Hoisted
     resets: tuple[Term | None, ...]
     # For each entry of the vector: the index of its event, and that event's options.
     owners: tuple[int, ...] = static()
@@ -82,7 +83,7 @@ class Events:
 class EventSearch(NamedTuple):
     """What is known of the conditions."""
 
-    samples: Samples
+    samples: RecentSamples
     longest_step: Time  # The bound on the next fast step, in units of time.
     # The side of zero that each entry is on. One that starts at zero, or that a reset leaves
     # there, has the sign 0 until it is further away than its slack.
@@ -123,7 +124,7 @@ def first_search(
     is_past = jnp.where(directions == 0, jnp.abs(values) <= slack, directions * values >= 0)
     fired = is_past & np.array(events.at_start)
     return EventSearch(
-        samples=Samples.first(values),
+        samples=RecentSamples.first(values),
         longest_step=FIRST_STEP * slow_step,
         signs=_signs(jnp.zeros_like(values), values, slack),
         slack=slack,
@@ -199,14 +200,15 @@ def review(
     return stands, is_number, new
 
 
-def _excess(search: EventSearch, samples: Samples) -> Array:
+def _excess(search: EventSearch, samples: RecentSamples) -> Array:
     """The last step over the longest that rules 1 and 2 allow."""
     old = jnp.abs(search.values)
     new = jnp.abs(samples.values)
     rounding = _ROUNDING_AT_START * jnp.finfo(new.dtype).eps * search.pile_up.swing
     distance = jnp.maximum(old, new)
     allowed = _LARGEST_SURPRISE * distance + search.noise + rounding
-    # The surprise grows as the cube of the step. Roots are slow, and a square root is near enough.
+    # The surprise grows as the cube of the step. It is treated as a square, like the sag, which
+    # errs towards shorter steps after a failure and spares a cube root in every fast step.
     unresolved = samples.surprise(search.samples) / allowed
     # a (1 - s) + b s - D s (1 - s) reaches zero inside the step if D > (sqrt(a) + sqrt(b))^2.
     near_zero = _CURVATURE_MARGIN * jnp.abs(samples.sag) / (jnp.sqrt(old) + jnp.sqrt(new)) ** 2
@@ -217,7 +219,7 @@ def _excess(search: EventSearch, samples: Samples) -> Array:
 def _bound(
     events: Events,
     search: EventSearch,
-    samples: Samples,
+    samples: RecentSamples,
     excess: Array,
     stands: Flag,
     crossed: Array,
@@ -261,7 +263,7 @@ def after_jump(
     signs = _signs(jnp.where(applied, 0, search.signs), values, slack)
     signs = jnp.where(fired, search.signs, signs)
     return search._replace(
-        samples=Samples.first(values),
+        samples=RecentSamples.first(values),
         longest_step=FIRST_STEP * step,
         signs=signs,
         slack=slack,

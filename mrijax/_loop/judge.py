@@ -11,7 +11,7 @@ from mrijax._fast.contract import Fault, fault_if
 from mrijax._jax.partition import thaw
 from mrijax._jax.trees import select
 from mrijax._jax.types import ArrayTree, Flag, Time
-from mrijax._loop.state import Problem, Solver, State
+from mrijax._loop.state import Solver, State, TracedProblem
 from mrijax._slow.contract import SlowStep, SlowTask
 
 # A step with a fault has no error by which to size the next. This cut is also that of SUNDIALS
@@ -28,13 +28,13 @@ class Verdict(NamedTuple):
 
 
 def _ask_controller(
-    solver: Solver, problem: Problem, state: State, size: Time, slow: Array, fast: Array
+    solver: Solver, problem: TracedProblem, state: State, size: Time, slow: Array, fast: Array
 ) -> tuple[Flag, Proposal, ArrayTree]:
     asked = state.proposal
     attempt = Attempt(
         step=size,
-        ratio=asked.ratio,
-        fast_tolerance=asked.fast_tolerance,
+        ratio=jax.tree.map(jnp.asarray, asked.ratio),
+        fast_tolerance=jax.tree.map(jnp.asarray, asked.fast_tolerance),
         slow_error=slow,
         fast_error=fast,
         slow_order=solver.method.order,
@@ -54,15 +54,15 @@ def _ask_controller(
 
 
 def approves(
-    solver: Solver, problem: Problem, state: State, end: Time, slow: Array, fast: Array
+    solver: Solver, problem: TracedProblem, state: State, end: Time, slow: Array, fast: Array
 ) -> Flag:
     """Whether the controller would accept the step to `end` with these errors."""
-    approved, _, _ = _ask_controller(solver, problem, state, end - state.clock, slow, fast)
+    approved, _, _ = _ask_controller(solver, problem, state, end - state.forward_time, slow, fast)
     return approved
 
 
 def judge(
-    solver: Solver, problem: Problem, state: State, task: SlowTask, step: SlowStep
+    solver: Solver, problem: TracedProblem, state: State, task: SlowTask, step: SlowStep
 ) -> Verdict:
     """Ask the controller about the step, and let the method learn from the answer."""
     size = jnp.abs(task.interval.step)

@@ -4,46 +4,40 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, jvp, lax
+from jax import Array
 
 from mrijax._fast.arithmetic import Sum
-from mrijax._fast.contract import Work
 from mrijax._jax.probes import has_forward_derivative
-from mrijax._jax.trees import count, read_row, varying, when, when_any
-from mrijax._jax.types import Flag, Time, Vector
+from mrijax._jax.trees import count, read_row, when, when_any
+from mrijax._jax.types import Flag, Vector
 from mrijax._loop import delays, events, nonnegative
+from mrijax._loop.rebounds import find_rebounds
 from mrijax._loop.records import Records, write_event
-from mrijax._loop.state import Problem, Solver, State
+from mrijax._loop.state import Solver, State, TracedProblem
 from mrijax._loop.status import Status, first_that_holds
-
-# A rate that a reset has cut to this many rounding errors of what it was counts as zero.
-_ROUNDING_OF_RATE = 16
-# The share of a slow step over which to see where an entry at rest is about to go.
-_LOOK_AHEAD = 1e-3
+from mrijax._loop.step_end import time_scale
 
 
-def _impulse_is_due(problem: Problem, state: State) -> Flag:
+def _impulse_is_due(problem: TracedProblem, state: State) -> Flag:
     if problem.impulses is None or state.impulse is None:
         return jnp.array(False)
-    return problem.grid.direction * read_row(problem.impulses.times, state.impulse) <= state.clock
+    return (
+        problem.grid.direction * read_row(problem.impulses.times, state.impulse)
+        <= state.forward_time
+    )
 
 
 def _event_is_due(state: State) -> Flag:
-    return jnp.array(False) if state.search is None else state.search.fired.any()
+    return jnp.array(False) if state.event_search is None else state.event_search.fired.any()
 
 
-def is_pending(problem: Problem, state: State) -> Flag:
+def is_pending(problem: TracedProblem, state: State) -> Flag:
     """Whether a jump must come before the next step."""
     return _impulse_is_due(problem, state) | _event_is_due(state)
 
 
-def time_scale(problem: Problem, state: State) -> Time:
-    """The length of the next slow step, more or less."""
-    return jnp.minimum(state.proposal.step, problem.grid.last - problem.grid.first)
-
-
 def apply_next(
-    solver: Solver, problem: Problem, state: State, records: Records, active: Flag
+    solver: Solver, problem: TracedProblem, state: State, records: Records, active: Flag
 ) -> tuple[State, Records]:
     """Apply the resets of all entries that have fired, or else one impulse that is due."""
     fires = active & _event_is_due(state)
@@ -56,30 +50,30 @@ def apply_next(
     return state, records
 
 
-def _apply_impulse(solver: Solver, problem: Problem, state: State) -> State:
+def _apply_impulse(solver: Solver, problem: TracedProblem, state: State) -> State:
     impulses = problem.impulses
     assert impulses is not None and state.impulse is not None
     time = read_row(impulses.times, state.impulse)
     y = state.y.value
     delay = state.delay
-    if solver.moves_jumps or (solver.order and problem.events is not None):
+    if solver.moves_jumps or (solver.derivative_order and problem.events is not None):
         # y may have followed the time of an earlier jump. It now follows that of this one.
-        t = problem.grid.time(state.stop, state.clock) + state.delay
+        t = problem.grid.time(state.stop, state.forward_time) + state.delay
         delay = delays.change_in(time)
-        y += delays.shift(problem.equation, t, y, delay - state.delay, solver.order)
+        y += delays.shift(problem.equation, t, y, delay - state.delay, solver.derivative_order)
     y = impulses.apply(read_row(impulses.indices, state.impulse), time, y)
     state = state._replace(impulse=state.impulse + 1, delay=delay)
-    if state.search is None:
+    if state.event_search is None:
         return _land(problem, state, y)
-    no_entries = jnp.zeros_like(state.search.fired)
-    return _resume_search(problem, _land(problem, state, y), no_entries, state.search.slack)
+    no_entries = jnp.zeros_like(state.event_search.fired)
+    return _resume_search(problem, _land(problem, state, y), no_entries, state.event_search.slack)
 
 
-def _apply_resets(solver: Solver, problem: Problem, state: State) -> State:
-    search = state.search
+def _apply_resets(solver: Solver, problem: TracedProblem, state: State) -> State:
+    search = state.event_search
     assert search is not None and problem.events is not None
     fired = search.fired
-    t = problem.grid.direction * state.clock + state.delay
+    t = problem.grid.direction * state.forward_time + state.delay
     y = state.y.value
     for index, reset in enumerate(problem.events.resets):
         if reset is not None:
@@ -94,16 +88,20 @@ def _apply_resets(solver: Solver, problem: Problem, state: State) -> State:
         (total > problem.max_events, Status.MAX_EVENTS),
     )
     ended_by = jnp.where(terminal.any(), count(jnp.argmax(terminal)), -1)
-    counted = state._replace(status=status, search=search._replace(events=total, ended_by=ended_by))
+    counted = state._replace(
+        status=status, event_search=search._replace(events=total, ended_by=ended_by)
+    )
     # A solve that fails here keeps the state that it arrived with.
     new = _land(problem, counted, jnp.where(status > Status.EVENT.value, state.y.value, y))
     if not problem.events.terminal.all():
         new = _after_resets(solver, problem, state, new)
-    assert new.search is not None
-    return new._replace(search=new.search._replace(fired=new.search.fired & (new.status == 0)))
+    assert new.event_search is not None
+    return new._replace(
+        event_search=new.event_search._replace(fired=new.event_search.fired & (new.status == 0))
+    )
 
 
-def _land(problem: Problem, state: State, y: Vector) -> State:
+def _land(problem: TracedProblem, state: State, y: Vector) -> State:
     """The state with the y that a jump has left."""
     state = _failed_unless(jnp.isfinite(y).all(), state)
     return state._replace(y=nonnegative.project(problem.nonnegative, Sum.of(y)))
@@ -114,26 +112,26 @@ def _failed_unless(is_finite: Flag, state: State) -> State:
     return state._replace(status=status)
 
 
-def _resume_search(problem: Problem, state: State, applied: Array, slack: Array) -> State:
+def _resume_search(problem: TracedProblem, state: State, applied: Array, slack: Array) -> State:
     """The state after a jump, with what the jump has done to the conditions."""
-    search = state.search
+    search = state.event_search
     assert search is not None and problem.events is not None
-    values = problem.events.values(problem.grid.direction * state.clock, state.y.value)
-    since = state.clock - search.pile_up.last_event
+    values = problem.events.values(problem.grid.direction * state.forward_time, state.y.value)
+    since = state.forward_time - search.pile_up.last_event
     scale = time_scale(problem, state)
     scale = jnp.where(since > 0, jnp.minimum(since, scale), scale)
     search = events.after_jump(problem.events, search, applied, slack, values, scale)
-    return _failed_unless(~jnp.isnan(values).any(), state._replace(search=search))
+    return _failed_unless(~jnp.isnan(values).any(), state._replace(event_search=search))
 
 
-def _after_resets(solver: Solver, problem: Problem, before: State, state: State) -> State:
+def _after_resets(solver: Solver, problem: TracedProblem, before: State, state: State) -> State:
     """The state after resets, with the search ready to go on and to notice a pile-up."""
-    old = before.search
+    old = before.event_search
     assert old is not None and problem.events is not None
-    t = problem.grid.direction * state.clock
+    t = problem.grid.direction * state.forward_time
     resolution = events.resolution_at(problem.events, old, t, before.y.value)
     state = _resume_search(problem, state, old.fired, slack=2 * resolution)
-    search = state.search
+    search = state.event_search
     assert search is not None
 
     stays_at_zero = old.fired & (search.signs == 0)
@@ -143,7 +141,7 @@ def _after_resets(solver: Solver, problem: Problem, before: State, state: State)
     if has_forward_derivative(problem.events.condition, t, state.y.value):
         rebounds, work = when_any(
             may_rebound,
-            lambda _: _find_rebounds(solver, problem, before, state),
+            lambda _: find_rebounds(solver, problem, before, state),
             (rebounds, state.work),
         )
         state = state._replace(work=work)
@@ -154,46 +152,7 @@ def _after_resets(solver: Solver, problem: Problem, before: State, state: State)
         old.fired,
         resolution=jnp.where(passes_through, 0, resolution),
         rebound_side=jnp.where(stays_at_zero & rebounds, old.signs, 0),
-        time=state.clock,
+        time=state.forward_time,
     )
     pile_up = pile_up.after_sample(search.values, search.signs)
-    return state._replace(search=search._replace(pile_up=pile_up))
-
-
-def _find_rebounds(
-    solver: Solver, problem: Problem, before: State, after: State
-) -> tuple[Array, Work]:
-    """The entries that the resets have turned back, and the solve's work with that of looking.
-
-    An entry also counts if they have stopped it dead and f then presses it on through zero, as it
-    does a ball that does not bounce at all.
-    """
-    assert before.search is not None and problem.events is not None
-    equation, condition = lax.stop_gradient((problem.equation, problem.events.condition))
-    direction = problem.grid.direction
-    t = problem.grid.time(after.stop, after.clock)
-
-    def rates_at(last_slope: Vector, point: tuple[Vector, Time]) -> tuple[Vector, Array]:
-        y, euler_step = point
-        y = y + euler_step * last_slope
-        slope = direction * equation.slope(t, y)
-        _, rates = jvp(condition, (t, y), (direction, slope))
-        return varying(jnp.where(jnp.isfinite(slope), slope, 0)), rates
-
-    # One loop over the three points keeps the program to one more copy of f.
-    states = lax.stop_gradient(jnp.stack([before.y.value, after.y.value, after.y.value]))
-    euler_steps = np.array([0, 0, _LOOK_AHEAD], t.dtype) * time_scale(problem, after)
-    _, rates = lax.scan(rates_at, varying(jnp.zeros_like(states[0])), (states, euler_steps))
-    # These rates are positive towards the side that an entry came from.
-    incoming, outgoing, ahead = before.search.signs[None] * rates
-    rounding = _ROUNDING_OF_RATE * jnp.finfo(t.dtype).eps * jnp.abs(incoming)
-    is_pressed_on = (jnp.abs(outgoing) <= rounding) & (ahead < -rounding)
-    rebounds = (incoming < 0) & ((outgoing > rounding) | is_pressed_on)
-
-    evaluations = len(states)
-    work = Work(
-        slow_evals=evaluations * (len(equation.slow_terms) + (equation.costly is not None)),
-        fast_evals=evaluations,
-        middle_evals=(evaluations,) * solver.method.middle_levels,
-    )
-    return rebounds, after.work.plus(work)
+    return state._replace(event_search=search._replace(pile_up=pile_up))

@@ -3,7 +3,7 @@
 Within a step such an entry is free to go negative, but the user's functions see it at zero. So it
 behaves as if it were held at zero, and is put back there when the step ends. That is right only
 while it keeps falling: once f turns, a held entry would rise from zero at once. The search here
-watches every fast step for such a turn, and ends the slow step there.
+watches every fast step for such a release, and ends the slow step there.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,15 @@ from mrijax._fast.arithmetic import Sum
 from mrijax._fast.norm import Norm
 from mrijax._jax.trees import select
 from mrijax._jax.types import Flag, Time, Vector
-from mrijax._loop.samples import FIRST_STEP, SLIVER, Samples, next_step
+from mrijax._loop.samples import FIRST_STEP, SLIVER, RecentSamples, next_step
 
 # An entry may curve this many times as much as its samples show.
 _CURVATURE_MARGIN = 2.0
 # The rounding errors that an entry is taken to have, in units of the float spacing.
 _ROUNDING = 8
+# A dip vanishes once the step ends before it, long before it has shrunk to the tolerance. So a step
+# counts as at most this much too long, which `next_step` turns into a cut by half.
+_LARGEST_EXCESS = 1.4
 
 
 def _mark(y: Array) -> float:
@@ -52,25 +55,25 @@ def project(mask: Array | None, y: Sum) -> Sum:
     return Sum(jnp.where(has_run_out, 2 * _mark(y.value), y.value), residue)
 
 
-class TurnSearch(NamedTuple):
-    """The search for an entry that turns upwards below zero."""
+class ReleaseSearch(NamedTuple):
+    """The search for an entry that is released: one that turns upwards below zero."""
 
-    samples: Samples  # Of the whole state.
+    samples: RecentSamples  # Of the whole state.
     longest_step: Time  # The bound on the next fast step, in units of time.
     lowest: Vector  # Each entry's lowest sample in this slow step, or zero if that is lower.
     found: Flag  # An entry turns at the last sample.
 
     @staticmethod
-    def first(y: Vector, slow_step: Time) -> "TurnSearch":
+    def first(y: Vector, slow_step: Time) -> "ReleaseSearch":
         """The search at the start, or after a jump."""
-        return TurnSearch(
-            samples=Samples.first(lax.stop_gradient(y)),
+        return ReleaseSearch(
+            samples=RecentSamples.first(lax.stop_gradient(y)),
             longest_step=FIRST_STEP * slow_step,
             lowest=jnp.zeros_like(y),
             found=jnp.array(False),
         )
 
-    def begin_step(self, y: Vector) -> "TurnSearch":
+    def begin_step(self, y: Vector) -> "ReleaseSearch":
         """The search at the start of a slow step, whose y has been put back to zero or above."""
         return self._replace(
             samples=self.samples._replace(values=lax.stop_gradient(y)),
@@ -80,7 +83,7 @@ class TurnSearch(NamedTuple):
 
     def review(
         self, mask: Array, norm: Norm, y: Vector, step: Time, is_shortest: Flag
-    ) -> tuple[Flag, "TurnSearch"]:
+    ) -> tuple[Flag, "ReleaseSearch"]:
         """Whether a fast step that ends at y stands, and the new search.
 
         It does not if a dip of more than the tolerance could hide inside it. Nor does the step in
@@ -98,20 +101,19 @@ class TurnSearch(NamedTuple):
         found = is_resolved & (in_tolerances(jnp.minimum(y, 0) - self.lowest) > 1)
         stands = is_resolved & ~found
 
-        # A dip grows as the square of the step, or faster. Where the entries are all but level
-        # it does so only up to a point, so a step is never cut by more than half.
-        excess = jnp.minimum(jnp.sqrt(hidden), 1.4)
+        # A dip grows as the square of the step.
+        excess = jnp.minimum(jnp.sqrt(hidden), _LARGEST_EXCESS)
         is_telling = ~stands | (step > SLIVER * self.longest_step)
         longest_step = next_step(step, excess, self.longest_step)
         kept = select(is_telling, samples, self.samples._replace(values=y))
-        return stands, TurnSearch(
+        return stands, ReleaseSearch(
             samples=select(stands, kept, self.samples),
             longest_step=jnp.where(is_telling, longest_step, self.longest_step),
             lowest=jnp.where(stands, jnp.minimum(self.lowest, y), self.lowest),
             found=found,
         )
 
-    def _hidden_dip(self, samples: Samples) -> Vector:
+    def _hidden_dip(self, samples: RecentSamples) -> Vector:
         """How far each entry might go below both zero and the ends of the last step."""
         old = self.samples.values
         new = samples.values

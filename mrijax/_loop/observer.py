@@ -18,7 +18,7 @@ from mrijax._jax.types import Count, Flag, Term, Time, Vector
 from mrijax._loop import events, rows
 from mrijax._loop.events import Events, EventSearch
 from mrijax._loop.grid import TimeGrid, time_within
-from mrijax._loop.nonnegative import TurnSearch
+from mrijax._loop.nonnegative import ReleaseSearch
 from mrijax._loop.rows import Rows
 
 
@@ -26,14 +26,14 @@ class Searches(NamedTuple):
     """The observer's state, which the fast solve carries. Either search can end the step early."""
 
     events: EventSearch | None
-    turns: TurnSearch | None
+    releases: ReleaseSearch | None
     tau: Time  # The start of the last fast step, which is where a search ends the solve.
 
     @property
     def interrupt(self) -> Flag:
         """Whether either has found what it looks for."""
         fired = jnp.array(False) if self.events is None else self.events.fired.any()
-        return fired if self.turns is None else fired | self.turns.found
+        return fired if self.releases is None else fired | self.releases.found
 
 
 class Sought(NamedTuple):
@@ -67,11 +67,6 @@ class Observer:
         """The same observer with another `budget`."""
         return replace(self, budget=budget)
 
-    @property
-    def may_interrupt(self) -> bool:
-        """Whether it may end the fast solve before `until`, as it does at an event."""
-        return self.sought is not None
-
     def next_time(self, index: Count) -> Time:
         """The tau of a save; infinite if it does not lie inside the step."""
         tau = (read_row(self.grid.saves, index) - self.start) / (self.end - self.start)
@@ -99,18 +94,19 @@ class Observer:
             return jnp.array(False), rows.write(ys, index, self.row(index, whole(tau, x)), active)
 
         if not isinstance(ys, Array):
-            _, ys = write(active, ys)
-            return ys
+            _, sink = write(active, ys)
+            return sink
         # This loop runs once or not at all. Unlike a branch, it does not copy the buffer.
-        _, ys = loop_per_member(write, active, ys, large_buffers=has_many_rows(ys))
-        return ys
+        buffer: Rows = ys
+        _, buffer = loop_per_member(write, active, buffer, large_buffers=has_many_rows(ys))
+        return buffer
 
     def limit(self, searches: Searches, tau: Time, end: Time) -> Time:
         """Where the next fast step ends, given where the fast solver would end it."""
         eps = jnp.finfo(tau.dtype).eps
         shortest = 2 * eps * jnp.maximum(tau, eps)
         limited = end
-        for search in (searches.events, searches.turns):
+        for search in (searches.events, searches.releases):
             if search is not None:
                 longest = search.longest_step / (self.end - self.start)
                 limited = jnp.minimum(limited, tau + jnp.maximum(longest, shortest))
@@ -130,11 +126,11 @@ class Observer:
         stands = jnp.array(True)
         is_finite = jnp.array(True)
         event_search = searches.events
-        turn_search = searches.turns
+        release_search = searches.releases
 
-        if turn_search is not None:
+        if release_search is not None:
             assert sought.nonnegative is not None and sought.norm is not None
-            stands, turn_search = turn_search.review(
+            stands, release_search = release_search.review(
                 sought.nonnegative,
                 sought.norm,
                 y,
@@ -154,14 +150,14 @@ class Observer:
                 new_state=y,
                 values=sought.events.values(t, y),
             )
-            if turn_search is None:
+            if release_search is None:
                 event_search = reviewed
             else:
                 # Neither search may take in a step that the other turns down.
                 event_search = select(stands, reviewed, event_search)
-                turn_search = select(stands & ~also_stands, searches.turns, turn_search)
+                release_search = select(stands & ~also_stands, searches.releases, release_search)
             stands &= also_stands
-        return stands, is_finite, Searches(event_search, turn_search, tau)
+        return stands, is_finite, Searches(event_search, release_search, tau)
 
     def ends(self, searches: Searches) -> Flag:
         """Whether the fast solve stops here."""

@@ -15,7 +15,7 @@ from mrijax._jax.trees import count, read_row, when, write_row
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._loop import rows
 from mrijax._loop.rows import Rows
-from mrijax._loop.state import Problem, Solver, State
+from mrijax._loop.state import Solver, State, TracedProblem
 from mrijax._slow.contract import SlowStep
 
 
@@ -35,7 +35,7 @@ class StepRows(NamedTuple):
 class KeptSteps(NamedTuple):
     """The state at the start and after each of the first steps, for dense output."""
 
-    clocks: Array  # In forward time, and infinite in rows that are not yet written.
+    forward_times: Array  # In forward time, and infinite in rows that are not yet written.
     ys: Array  # After any jump at that time.
     length: Count
 
@@ -55,18 +55,18 @@ class Records(NamedTuple):
     starts_from_y0: Flag | None = None
 
 
-def row_of(problem: Problem, t: Time, y: Vector) -> Array:
+def row_of(problem: TracedProblem, t: Time, y: Vector) -> Array:
     """What is saved of the state y at the time t."""
     return y if problem.save is None else problem.save(t, y)
 
 
-def first_records(solver: Solver, problem: Problem, state: State) -> Records:
+def first_records(solver: Solver, problem: TracedProblem, state: State) -> Records:
     """Blank records for the solve that begins in this state."""
     y = lax.stop_gradient(state.y.value)
-    row = _zeros_for(lambda: row_of(problem, state.clock, y))
+    row = _zeros_for(lambda: row_of(problem, state.forward_time, y))
     records = Records(ys=rows.blank(problem.grid.save_count, row), starts_from_y0=state.saved > 0)
     if solver.history:
-        sizes = rows.blank(solver.history, state.clock)
+        sizes = rows.blank(solver.history, state.forward_time)
         indices = rows.blank(solver.history, count(0))
         history = StepRows(sizes, sizes, sizes, sizes, sizes, sizes, indices, indices)
         records = records._replace(history=history, history_length=count(0))
@@ -77,8 +77,8 @@ def first_records(solver: Solver, problem: Problem, state: State) -> Records:
         )
     if solver.dense:
         # The states at the two ends of n steps take n + 1 rows.
-        clocks = jnp.full(solver.dense + 2, jnp.inf, y.dtype)
-        blank = KeptSteps(clocks, rows.blank(solver.dense + 1, y), length=count(0))
+        forward_times = jnp.full(solver.dense + 2, jnp.inf, y.dtype)
+        blank = KeptSteps(forward_times, rows.blank(solver.dense + 1, y), length=count(0))
         records = keep_state(records._replace(kept=blank), state, state.saved > 0)
     return records
 
@@ -93,7 +93,7 @@ def _only_if(active: Flag, compute: Callable[[], Array]) -> Array:
     return when(active, compute, _zeros_for(compute))
 
 
-def write_save(problem: Problem, records: Records, state: State, active: Flag) -> Records:
+def write_save(problem: TracedProblem, records: Records, state: State, active: Flag) -> Records:
     """Write the next save from the state, if the flag is set."""
     if records.ys is None:
         return records
@@ -105,14 +105,14 @@ def write_save(problem: Problem, records: Records, state: State, active: Flag) -
 
 
 def write_event(
-    solver: Solver, problem: Problem, records: Records, state: State, active: Flag
+    solver: Solver, problem: TracedProblem, records: Records, state: State, active: Flag
 ) -> Records:
     """Record the entries that have fired in this state, before their resets are applied."""
-    search = state.search
+    search = state.event_search
     if records.event_rows is None or search is None:
         return records
     active &= search.events < solver.event_history
-    t = problem.grid.direction * state.clock + state.delay
+    t = problem.grid.direction * state.forward_time + state.delay
     row = _only_if(active, lambda: jnp.append(t, row_of(problem, t, state.y.value)))
     records = records._replace(
         event_rows=rows.write(records.event_rows, search.events, row, active)
@@ -132,7 +132,7 @@ def write_event(
 
 def write_step(
     solver: Solver,
-    problem: Problem,
+    problem: TracedProblem,
     records: Records,
     state: State,
     end: Time,
@@ -143,14 +143,14 @@ def write_step(
     length = records.history_length
     if records.history is None or length is None:
         return records
-    size = end - state.clock
+    size = end - state.forward_time
     ratio = state.proposal.ratio
     if ratio is None:
         ratio = solver.method.fast_steps_per_pass(state.slow, step)
     row = StepRows(
         t=problem.grid.direction * end,
         H=size,
-        M=ratio,
+        M=jnp.asarray(ratio),
         h=size / ratio,
         slow_error=step.slow_error,
         fast_error=step.fast_error,
@@ -170,14 +170,16 @@ def keep_state(records: Records, state: State, active: Flag) -> Records:
     kept = records.kept
     if kept is None:
         return records
-    spare = len(kept.clocks) - 1
+    spare = len(kept.forward_times) - 1
     # A step can be cut short to no length at all. Its state then replaces the one before.
-    is_repeat = read_row(kept.clocks, jnp.maximum(kept.length - 1, 0)) == state.clock
+    is_repeat = read_row(kept.forward_times, jnp.maximum(kept.length - 1, 0)) == state.forward_time
     index = kept.length - count(is_repeat)
     active &= index < spare
-    clocks, ys = write_row(
-        (kept.clocks, kept.ys),
+    forward_times, ys = write_row(
+        (kept.forward_times, kept.ys),
         jnp.where(active, index, spare),
-        lax.stop_gradient((state.clock, state.y.value)),
+        lax.stop_gradient((state.forward_time, state.y.value)),
     )
-    return records._replace(kept=KeptSteps(clocks, ys, jnp.where(active, index + 1, kept.length)))
+    return records._replace(
+        kept=KeptSteps(forward_times, ys, jnp.where(active, index + 1, kept.length))
+    )

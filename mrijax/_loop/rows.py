@@ -1,23 +1,23 @@
 """Write results into the rows of a buffer."""
 
-from typing import Protocol, Self, TypeAlias
+from typing import Protocol, TypeAlias, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from mrijax._jax.trees import write_row
-from mrijax._jax.types import Count, Flag
+from mrijax._jax.types import ArrayTree, Count, Flag
+
+# A buffer, a named tuple that is a `RowSink`, or None if nothing is written. A buffer has one more
+# row than it needs, and that spare row takes the writes that are not meant.
+Rows: TypeAlias = ArrayTree
 
 
 class RowSink(Protocol):
     """What stands in for a buffer in reverse mode, where only a row's share in the loss matters."""
 
-    def write(self, index: Count, row: Array, active: Flag, /) -> Self:
+    def write(self, index: Count, row: Array, active: Flag, /) -> Rows:
         """Take the row with this index, if the flag is set."""
-
-
-# An array has one more row than it needs. That spare row takes the writes that are not meant.
-Rows: TypeAlias = Array | RowSink | None
 
 
 def blank(length: int, row: Array) -> Array:
@@ -31,4 +31,4 @@ def write(rows: Rows, index: Count, row: Array, active: Flag) -> Rows:
         return None
     if isinstance(rows, Array):
         return write_row(rows, jnp.where(active, index, len(rows) - 1), row)
-    return rows.write(index, row, active)
+    return cast(RowSink, rows).write(index, row, active)

@@ -10,7 +10,7 @@ from mrijax._jax.types import Count, Time, Vector
 from mrijax._loop.advance import advance
 from mrijax._loop.records import Records, first_records
 from mrijax._loop.start import start
-from mrijax._loop.state import Problem, Solver, State
+from mrijax._loop.state import Solver, State, TracedProblem
 from mrijax._slow.contract import MethodsInUse
 
 
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     delay: Time
     records: Records
     status: Count
-    clock: Time
+    forward_time: Time
     saved: Count
     events: Count
     event_index: Count
@@ -33,13 +33,13 @@ class Outcome(NamedTuple):
     @staticmethod
     def of(solver: Solver, state: State, records: Records) -> "Outcome":
         """The outcome of a solve that has ended in this state."""
-        search = state.search
+        search = state.event_search
         return Outcome(
             y=state.y.value,
             delay=state.delay,
             records=records,
             status=state.status,
-            clock=state.clock,
+            forward_time=state.forward_time,
             saved=state.saved,
             events=count(0) if search is None else search.events,
             event_index=count(-1) if search is None else search.ended_by,
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
         )
 
 
-def run(solver: Solver, problem: Problem, moves_start: bool = False) -> Outcome:
+def run(solver: Solver, problem: TracedProblem, moves_start: bool = False) -> Outcome:
     """Turn the loop until the solve ends."""
     state = start(solver, problem, moves_start)
     records = first_records(solver, problem, state)

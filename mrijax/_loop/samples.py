@@ -18,7 +18,7 @@ _MOST_SHRINKAGE = 0.2
 _SAFETY = 0.7
 
 
-class Samples(NamedTuple):
+class RecentSamples(NamedTuple):
     """The last three samples of a vector function, as Newton's divided differences.
 
     A step is infinite where there was no sample to take it from. The differences that span it are
@@ -32,24 +32,24 @@ class Samples(NamedTuple):
     step_before: Time
 
     @staticmethod
-    def first(values: Array) -> "Samples":
+    def first(values: Array) -> "RecentSamples":
         """One sample, with nothing known of what came before."""
         zeros = jnp.zeros_like(values)
         unknown = jnp.full_like(values, jnp.inf, shape=())
-        return Samples(values, zeros, zeros, last_step=unknown, step_before=unknown)
+        return RecentSamples(values, zeros, zeros, last_step=unknown, step_before=unknown)
 
-    def followed_by(self, values: Array, step: Time) -> "Samples":
+    def followed_by(self, values: Array, step: Time) -> "RecentSamples":
         """The samples after one more, taken a step later."""
         slopes = (values - self.values) / step
         curvatures = (slopes - self.slopes) / (step + self.last_step)
-        return Samples(values, slopes, curvatures, last_step=step, step_before=self.last_step)
+        return RecentSamples(values, slopes, curvatures, last_step=step, step_before=self.last_step)
 
     @property
     def sag(self) -> Array:
         """The D for which the parabola lies D s (1 - s) below the last step's chord, 0 < s < 1."""
         return self.curvatures * self.last_step * self.last_step
 
-    def surprise(self, earlier: "Samples") -> Array:
+    def surprise(self, earlier: "RecentSamples") -> Array:
         """How far the last sample is from the parabola through the three `earlier` ones."""
         change = jnp.abs(self.curvatures - earlier.curvatures)
         miss = change * self.last_step * (self.last_step + self.step_before)

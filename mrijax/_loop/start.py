@@ -12,12 +12,13 @@ from mrijax._jax.trees import count
 from mrijax._jax.types import Flag, Time
 from mrijax._loop import delays, events, jumps, ties
 from mrijax._loop.grid import spacing
-from mrijax._loop.nonnegative import TurnSearch
-from mrijax._loop.state import Crossing, Move, Problem, Progress, Solver, State
+from mrijax._loop.nonnegative import ReleaseSearch
+from mrijax._loop.state import Crossing, Effort, Move, Solver, State, TracedProblem
 from mrijax._loop.status import Status, first_that_holds
+from mrijax._loop.step_end import time_scale
 
 
-def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
+def start(solver: Solver, problem: TracedProblem, moves_start: bool = False) -> State:
     """The first state. With `moves_start` it has derivatives by the first time."""
     grid = problem.grid
     method = solver.method
@@ -33,7 +34,7 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
         y0 = y0 + ties.correction(solver, problem, just_before, t, y0, delay)
     y = y0
     if moves_start:
-        y = y0 + delays.shift(problem.equation, t + delay, y0, -delay, solver.order)
+        y = y0 + delays.shift(problem.equation, t + delay, y0, -delay, solver.derivative_order)
 
     span = grid.interval(stop, grid.first, grid.last, overshoots=False)
     begun = method.init(problem.equation, span, y, problem.first_step)
@@ -46,18 +47,18 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
         y=Sum.of(y),
         slow=begun.state,
         delay=zero,
-        clock=grid.first,
+        forward_time=grid.first,
         lag=zero,
         stop=stop,
         saved=count(0),
         impulse=None,
-        search=None,
-        turn_search=None,
+        event_search=None,
+        release_search=None,
         proposal=as_numbers(proposal, y.dtype),
         control=jax.tree.map(jnp.asarray, control),
         move=Move(
             end=grid.first,
-            clock=grid.first,
+            forward_time=grid.first,
             reached=jnp.ones_like(t),
             saved=count(0),
             settles=jnp.array(True),
@@ -67,7 +68,7 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
         rejected_steps=count(0),
         rejections=count(0),
         work=work,
-        last_look=Progress(grid.first, no_work, no_work, no_work) if solver.may_chatter else None,
+        last_look=Effort(grid.first, no_work, no_work, no_work) if solver.may_chatter else None,
     )
     if problem.impulses is not None:
         is_too_early = grid.direction * problem.impulses.times < grid.first
@@ -76,7 +77,7 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
         state = _with_event_search(solver, problem, state, t)
     if problem.nonnegative is not None:
         state = state._replace(
-            turn_search=TurnSearch.first(y, jumps.time_scale(problem, state)),
+            release_search=ReleaseSearch.first(y, time_scale(problem, state)),
             move=state.move._replace(tau=zero, leaves_zero=jnp.array(False)),
         )
 
@@ -89,7 +90,7 @@ def start(solver: Solver, problem: Problem, moves_start: bool = False) -> State:
     return _with_first_status(problem, state, jumps_first)
 
 
-def _with_event_search(solver: Solver, problem: Problem, state: State, t: Time) -> State:
+def _with_event_search(solver: Solver, problem: TracedProblem, state: State, t: Time) -> State:
     assert problem.events is not None
     grid = problem.grid
     y = lax.stop_gradient(problem.y0)
@@ -100,26 +101,26 @@ def _with_event_search(solver: Solver, problem: Problem, state: State, t: Time) 
         y=y,
         slope=solver.method.slope(problem.equation, t, y, state.slow),
         start=grid.first,
-        slow_step=jumps.time_scale(problem, state),
+        slow_step=time_scale(problem, state),
     )
     crossing = Crossing(search.fired, search.before, search.beyond)
     work = Work(fast_evals=1, middle_evals=(1,) * solver.method.middle_levels)
     return state._replace(
-        search=search,
+        event_search=search,
         move=state.move._replace(tau=jnp.zeros_like(t), crossing=crossing),
         work=state.work.plus(work),
     )
 
 
-def _with_first_status(problem: Problem, state: State, jumps_first: Flag) -> State:
+def _with_first_status(problem: TracedProblem, state: State, jumps_first: Flag) -> State:
     """The first state, stopped at once if the solve cannot begin or has nothing to do."""
     grid = problem.grid
     # If a jump comes first, f need not be finite at the state before it.
     is_finite = jnp.array(True)
     for value in jax.tree.leaves(state.slow.values):
         is_finite &= jnp.isfinite(value).all() | jumps_first
-    if state.search is not None:
-        is_finite &= ~jnp.isnan(state.search.values).any()
+    if state.event_search is not None:
+        is_finite &= ~jnp.isnan(state.event_search.values).any()
     has_span = grid.last > grid.first
     is_sound = jnp.stack([size > 0 for size in jax.tree.leaves(state.proposal)]).all()
     status = first_that_holds(

@@ -15,7 +15,7 @@ from mrijax._fast.contract import Work
 from mrijax._jax.types import ArrayTree, Count, Flag, Term, Time, Vector
 from mrijax._loop.events import Events, EventSearch
 from mrijax._loop.grid import TimeGrid
-from mrijax._loop.nonnegative import TurnSearch
+from mrijax._loop.nonnegative import ReleaseSearch
 from mrijax._slow.contract import SlowMethod, SlowState
 from mrijax._slow.equation import Equation
 
@@ -35,11 +35,11 @@ class Solver:
     event_history: int
     dense: int = 0
     # While the solve is differentiated: how many times, and whether by the times of its jumps.
-    order: int = 0
+    derivative_order: int = 0
     moves_jumps: bool = False
 
     @property
-    def checks(self) -> bool:
+    def checks_end(self) -> bool:
         """Whether the slope at a step's end bears on its verdict."""
         return self.traits.adaptive and not self.sub_cycles
 
@@ -56,7 +56,7 @@ class ImpulseSchedule(NamedTuple):
     apply: Callable[[Count, Time, Vector], Vector]
 
 
-class Problem(NamedTuple):
+class TracedProblem(NamedTuple):
     """The numbers of a solve. Those from `nonnegative` on are the options of these names."""
 
     equation: Equation
@@ -75,6 +75,11 @@ class Problem(NamedTuple):
     max_events: Count
     save: Term | None = None  # From (t, y) to the flat row that is saved in place of y.
 
+    @property
+    def has_search(self) -> bool:
+        """Whether every fast step is watched, for an event or an entry that leaves zero."""
+        return self.events is not None or self.nonnegative is not None
+
 
 class Crossing(NamedTuple):
     """Where a step met an event."""
@@ -88,7 +93,7 @@ class Move(NamedTuple):
     """What the last turn of the loop decided, so that it can be taken again without deciding."""
 
     end: Time  # Of the step that was attempted.
-    clock: Time  # That was reached, which is earlier if the step was cut short.
+    forward_time: Time  # That was reached, which is earlier if the step was cut short.
     reached: Time  # The tau at which the method ended the step.
     saved: Count  # How many saves lay behind, counting those inside the step.
     settles: Flag  # No reset or impulse was left pending.
@@ -98,10 +103,10 @@ class Move(NamedTuple):
     leaves_zero: Flag | None = None  # It did so for an entry of `nonnegative`.
 
 
-class Progress(NamedTuple):
+class Effort(NamedTuple):
     """How far a solve has come, and with what effort."""
 
-    clock: Time
+    forward_time: Time
     fast_attempts: Count
     slow_attempts: Count
     failures: Count
@@ -116,14 +121,14 @@ class State(NamedTuple):
     slow: SlowState  # The slow method's own.
     # Always zero. At a jump, its derivative is that of the jump's time, which y has followed.
     delay: Time
-    clock: Time
+    forward_time: Time
     lag: Time  # By which rounding has kept the time behind the sum of the steps.
     # The indices of the next stop, the next save and the next impulse.
     stop: Count
     saved: Count
     impulse: Count | None
-    search: EventSearch | None
-    turn_search: TurnSearch | None
+    event_search: EventSearch | None
+    release_search: ReleaseSearch | None
     proposal: Proposal  # The sizes for the next attempt.
     control: ArrayTree  # The controller's own state.
     move: Move
@@ -132,4 +137,4 @@ class State(NamedTuple):
     rejected_steps: Count
     rejections: Count  # Since the last accepted step.
     work: Work
-    last_look: Progress | None  # When the solve was last examined for chatter.
+    last_look: Effort | None  # When the solve was last examined for chatter.

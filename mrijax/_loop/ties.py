@@ -18,19 +18,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.typing import ArrayLike
 
 from mrijax._fast.contract import static
 from mrijax._ir.evaluation import Values, run
-from mrijax._ir.primitives import Kind, traits
-from mrijax._ir.program import Operation, Program, Variable, flatten, live, walk
+from mrijax._ir.program import Operation, Program, Variable, live
+from mrijax._ir.switches import find_switches, flatten_to_switches
 from mrijax._jax.hoisting import hoist
-from mrijax._jax.releases import inner_programs
 from mrijax._jax.trees import count, varying, when_any
 from mrijax._jax.types import Count, Time, Vector
 from mrijax._loop import delays
 from mrijax._loop.grid import smallest_step
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 
 # So many switches may flip at one time, or two for each stop if that is more. The same comparison
 # often stands in several places of a model, and each counts.
@@ -40,7 +39,7 @@ _ROUNDING = 16
 
 
 def correction(
-    solver: Solver, problem: Problem, before: Time, after: Time, y: Vector, delay: Time
+    solver: Solver, problem: TracedProblem, before: Time, after: Time, y: Vector, delay: Time
 ) -> Vector:
     """What to add to y at a stop, where all of f's jump has been taken to have this delay.
 
@@ -48,61 +47,22 @@ def correction(
     in value, and has derivatives only if another stop coincides with this one.
     """
     slope = hoist(problem.equation.slope, after, y)
-    program = flatten(slope.jaxpr, substitute=_with_switches_in_view)
-    switches = _find_switches(program)
+    program = flatten_to_switches(slope)
+    switches = find_switches(program)
     zero = jnp.zeros_like(y)
     if not switches:
         return zero
     stop_times = lax.stop_gradient(problem.grid.stop_times)
     is_tied = count(jnp.abs(stop_times - after) <= smallest_step(after)).sum() > 1
-    f = _Switched(slope.constants, None, None, program, switches)
+    f = _Switched(slope.constants, is_held=None, jumps=None, program=program, switches=switches)
     places = max(_FEWEST_PLACES, 2 * len(stop_times))
-    cross = partial(_cross_in_turn, f, before, after, y, delay, solver.order, places)
-    return when_any(is_tied, lambda _: cross(), zero)
 
+    def cross(_: Vector) -> Vector:
+        return _cross_in_turn(
+            f, before, after, y, delay, order=solver.derivative_order, places=places
+        )
 
-def _with_switches_in_view(equation: JaxprEqn) -> Jaxpr | ClosedJaxpr | None:
-    """The program to read in place of an equation that would hide a switch."""
-    if traits(equation.primitive.name).kind is Kind.CUSTOM_CALL:
-        (body,) = inner_programs(equation)
-        return body if any(map(_may_jump, walk(flatten(body)))) else None
-    if equation.params.get("name") != "searchsorted":
-        return None
-    types = [one.aval for one in equation.invars]
-    if [one.ndim for one in types] != [1, 0]:
-        return None
-    index_type = equation.outvars[0].aval.dtype
-
-    def by_comparisons(knots: Array, value: Array) -> Array:
-        with jax.numpy_dtype_promotion("standard"):
-            return (knots <= value).sum(dtype=index_type)
-
-    return jax.make_jaxpr(by_comparisons)(*types)
-
-
-def _may_jump(operation: Operation) -> bool:
-    """Whether its result can jump as a float among its operands crosses some level."""
-    if operation.kind is not Kind.ELEMENTWISE or operation.inputs[0].kind != "f":
-        return False
-    if operation.name == "convert_element_type":
-        return operation.outputs[0].kind in "iu"
-    return operation.traits.jumps
-
-
-def _find_switches(program: Program) -> tuple[Operation, ...]:
-    """The operations that may jump, and whose operands depend on t and not on y."""
-    t, y = program.inputs[-2:]
-    depend_on_t = {t}
-    depend_on_y = {y}
-    switches = []
-    for operation in program.operations:
-        if not depend_on_y.isdisjoint(operation.inputs):
-            depend_on_y.update(operation.outputs)
-        elif not depend_on_t.isdisjoint(operation.inputs):
-            depend_on_t.update(operation.outputs)
-            if _may_jump(operation):
-                switches.append(operation)
-    return tuple(switches)
+    return when_any(is_tied, cross, zero)
 
 
 class _Reading(NamedTuple):
@@ -132,13 +92,13 @@ def _read(switch: Operation, values: Values) -> _Reading:
 class _Switched:
     """The right-hand side just after a stop, with some switches held as they were before it."""
 
-    constants: list[Array]
+    constants: list[ArrayLike]
     is_held: list[Array] | None  # For each switch, a mask of its entries.
     jumps: list[Array] | None  # For each switch, its result after the stop minus that before.
     program: Program = static()
     switches: tuple[Operation, ...] = static()
 
-    def _inputs(self, *point: Array) -> Values:
+    def _inputs(self, *point: ArrayLike) -> Values:
         given = zip(self.program.inputs, (*self.constants, *point), strict=False)
         return self.program.constants | dict(given)
 

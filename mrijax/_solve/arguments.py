@@ -213,7 +213,7 @@ def _events(event: Field | Event | Sequence[Field | Event] | None) -> tuple[Even
     if event is None:
         return ()
     # A named tuple with `__call__` is one condition.
-    listed = event if isinstance(event, tuple | list) and not callable(event) else [event]
+    listed: PyTree = event if isinstance(event, tuple | list) and not callable(event) else [event]
     events = tuple(one if isinstance(one, Event) else Event(one) for one in listed)
     for one in events:
         checks.check_function("event", one.condition)

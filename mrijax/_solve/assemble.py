@@ -16,7 +16,7 @@ from mrijax._jax.trees import varying
 from mrijax._jax.types import Vector
 from mrijax._loop.grid import TimeGrid
 from mrijax._loop.records import StepRows
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 from mrijax._solve.arguments import Arguments, Options, refusal
 from mrijax._solve.assembly import Assembly
 from mrijax._solve.dense import DenseOutput
@@ -80,7 +80,7 @@ def _asks_for_sub_cycles(controller: Controller, y: Vector) -> bool:
     return getattr(proposal, "ratio", None) is not None
 
 
-def _assemble(assembly: Assembly, save: SaveFunction) -> tuple[Solver, Problem]:
+def _assemble(assembly: Assembly, save: SaveFunction) -> tuple[Solver, TracedProblem]:
     """Choose the method, and part the solve into its structure and its numbers."""
     options = assembly.options
     given = assembly.given
@@ -108,7 +108,7 @@ def _assemble(assembly: Assembly, save: SaveFunction) -> tuple[Solver, Problem]:
         dense=options.dense,
     )
     limits = lax.stop_gradient(given.limits)
-    problem = Problem(
+    problem = TracedProblem(
         equation=choice.equation,
         y0=with_note(y, describe_solve(assembly, choice.slow_part, choice.method)),
         grid=grid,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from mrijax._control.contract import Controller, check_numbers
 from mrijax._jax.partition import freeze, is_number
@@ -176,7 +177,7 @@ def nonnegative_mask(nonnegative: PyTree, y0: PyTree) -> list[Array] | None:
 
 def _masks_like(nonnegative: PyTree, y0: PyTree) -> list[Array] | None:
     """An array for each leaf of the state, or None if the structures differ."""
-    structure = jax.tree.structure(y0)
+    structure: PyTreeDef = jax.tree.structure(y0)
     is_scalar = isinstance(nonnegative, bool) or getattr(nonnegative, "ndim", None) == 0
     try:
         if is_scalar:

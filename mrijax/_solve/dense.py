@@ -10,6 +10,7 @@ the result come from one solve of the whole problem, with saves at the times tha
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ from mrijax._loop import nonnegative
 from mrijax._loop.grid import TimeGrid
 from mrijax._loop.records import KeptSteps
 from mrijax._loop.run import Outcome
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 from mrijax._loop.status import Status
 from mrijax._solve import checks
 from mrijax._solve.layout import Layout
@@ -36,7 +37,7 @@ from mrijax._solve.terms import Times
 
 
 @dataclass(frozen=True, eq=False)
-class _Structure:
+class _Fixed:
     """What is fixed when the solve is traced. It equals only itself."""
 
     solver: Solver
@@ -52,13 +53,13 @@ class DenseOutput:
     # The forward time of the event that ended the solve, or infinity.
     terminal_event: Time
     # The problem, and the times of all its stops and impulses.
-    packed: Packed[tuple[Problem, Array | None]]
-    structure: _Structure = static()
+    packed: Packed[tuple[TracedProblem, Array | None]]
+    structure: _Fixed = static()
 
     @staticmethod
     def of(
         solver: Solver,
-        problem: Problem,
+        problem: TracedProblem,
         jumps: Array | None,
         outcome: Outcome,
         layout: Layout,
@@ -68,9 +69,11 @@ class DenseOutput:
         assert outcome.records.kept is not None
         return DenseOutput(
             kept=outcome.records.kept,
-            terminal_event=jnp.where(outcome.status == Status.EVENT.value, outcome.clock, jnp.inf),
+            terminal_event=jnp.where(
+                outcome.status == Status.EVENT.value, outcome.forward_time, jnp.inf
+            ),
             packed=Packed.of((problem._replace(save=None), jumps), sources=args),
-            structure=_Structure(solver.without_records(), layout),
+            structure=_Fixed(solver.without_records(), layout),
         )
 
     def sharing(self, args: PyTree) -> "DenseOutput":
@@ -80,7 +83,7 @@ class DenseOutput:
     def evaluate(self, t: Times) -> PyTree:
         """As `Solution.evaluate`."""
         times = checks.as_real("t", t, self.structure.layout.dtype)
-        structure = Static(self.structure, _Structure)
+        structure = Static(self.structure, _Fixed)
         numbers = self.kept, self.terminal_event, self.packed.without_sharing()
         return _evaluate_batch(self.packed.shared_places, structure, numbers, times)
 
@@ -89,18 +92,18 @@ class DenseOutput:
 def _evaluate_batch(
     shared_places: tuple[int, ...],
     structure: Static,
-    numbers: tuple[KeptSteps, Time, Packed[tuple[Problem, Array | None]]],
+    numbers: tuple[KeptSteps, Time, Packed[tuple[TracedProblem, Array | None]]],
     times: Array,
 ) -> PyTree:
     """Evaluate every member at all the times."""
     numbers, times = varying((numbers, times))
     kept, _, packed = numbers
+    fixed = cast(_Fixed, structure.value)
 
     def of_member(kept: KeptSteps, terminal_event: Time, packed: Packed) -> PyTree:
         problem, jumps = packed.unpack()
-        solver = structure.value.solver
-        ys = _evaluate(solver, problem, jumps, kept, terminal_event, times.ravel())
-        return structure.value.layout.unflatten(ys.reshape(times.shape + ys.shape[1:]))
+        ys = _evaluate(fixed.solver, problem, jumps, kept, terminal_event, times.ravel())
+        return fixed.layout.unflatten(ys.reshape(times.shape + ys.shape[1:]))
 
     evaluate = of_member
     for _ in range(kept.length.ndim):
@@ -110,7 +113,7 @@ def _evaluate_batch(
 
 def _evaluate(
     solver: Solver,
-    problem: Problem,
+    problem: TracedProblem,
     jumps: Array | None,
     kept: KeptSteps,
     terminal_event: Time,
@@ -121,16 +124,18 @@ def _evaluate(
     if not times.size:
         return jnp.zeros((0, *problem.y0.shape), problem.y0.dtype)
     forward = grid.direction * lax.stop_gradient(times)
-    last_kept = read_row(kept.clocks, jnp.maximum(kept.length - 1, 0))
+    last_kept = read_row(kept.forward_times, jnp.maximum(kept.length - 1, 0))
     is_covered = (kept.length > 0) & (forward >= grid.first) & (forward <= last_kept)
     # The other times stand at the start, where they cost nothing.
     forward = jnp.where(is_covered, forward, grid.first)
     times = jnp.where(is_covered, times, grid.direction * grid.first)
 
     # Of kept states at one time, only the last was kept, so this is the state after any jump.
-    steps = jnp.maximum(jnp.searchsorted(kept.clocks[:-1], forward, side="right") - 1, 0)
+    steps = jnp.maximum(jnp.searchsorted(kept.forward_times[:-1], forward, side="right") - 1, 0)
     solve_to = partial(_solve_inside_step, solver, lax.stop_gradient(problem))
-    ys, is_solved = jax.vmap(solve_to)(kept.clocks[steps], kept.ys[steps], forward, is_covered)
+    ys, is_solved = jax.vmap(solve_to)(
+        kept.forward_times[steps], kept.ys[steps], forward, is_covered
+    )
 
     given = times, problem, jumps, forward == terminal_event
     ys = with_derivatives_from(partial(_as_saves, solver), given, known=ys)
@@ -138,7 +143,7 @@ def _evaluate(
 
 
 def _solve_inside_step(
-    solver: Solver, problem: Problem, start: Time, y: Vector, end: Time, active: Flag
+    solver: Solver, problem: TracedProblem, start: Time, y: Vector, end: Time, active: Flag
 ) -> tuple[Vector, Flag]:
     """The state at `end`, from y at the start of the step that holds it, and whether it is one."""
     ts = problem.grid.direction * jnp.stack([start, end])
@@ -159,7 +164,7 @@ def _solve_inside_step(
 
 
 def _as_saves(
-    solver: Solver, given: tuple[Array, Problem, Array | None, Array], _: Derivatives
+    solver: Solver, given: tuple[Array, TracedProblem, Array | None, Array], _: Derivatives
 ) -> Array:
     """The states at the times as the saves of a whole solve, which has derivatives."""
     times, problem, jumps, is_terminal = given

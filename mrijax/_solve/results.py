@@ -10,7 +10,7 @@ from mrijax._jax.trees import count
 from mrijax._jax.types import Count
 from mrijax._loop import nonnegative
 from mrijax._loop.run import Outcome
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 from mrijax._loop.status import Status
 from mrijax._solve.layout import Layout
 from mrijax._solve.records import EventHistory, History, Stats, method_code
@@ -24,7 +24,7 @@ _MOST_FAST_SOLVERS = 8
 
 def solution_of(
     solver: Solver,
-    problem: Problem,
+    problem: TracedProblem,
     ts: Array,
     outcome: Outcome,
     state_layout: Layout,
@@ -42,7 +42,7 @@ def solution_of(
 
     # A solve that ended early has a y that follows its own last time already.
     has_arrived = status == Status.SUCCESS.value
-    stopped = grid.direction * lax.stop_gradient(outcome.clock)
+    stopped = grid.direction * lax.stop_gradient(outcome.forward_time)
     times = jnp.where(has_arrived, ts[-1], stopped)[None]
     states = outcome.y[None]
     if problem.save is None:
@@ -99,10 +99,11 @@ def _stats(solver: Solver, outcome: Outcome) -> Stats:
 
 
 def _history(solver: Solver, outcome: Outcome) -> History | None:
-    if outcome.records.history is None:
+    length = outcome.records.history_length
+    if length is None:
         return None
     rows = jax.tree.map(lambda column: column[:-1], outcome.records.history)
-    is_taken = count(jnp.arange(solver.history)) < outcome.records.history_length
+    is_taken = count(jnp.arange(solver.history)) < length
 
     def padded(column: Array) -> Array:
         return jnp.where(is_taken, column, jnp.nan)
@@ -123,7 +124,7 @@ def _history(solver: Solver, outcome: Outcome) -> History | None:
 
 
 def _event_history(
-    problem: Problem, outcome: Outcome, row_layout: Layout, row_shape: tuple[int, ...]
+    problem: TracedProblem, outcome: Outcome, row_layout: Layout, row_shape: tuple[int, ...]
 ) -> EventHistory | None:
     indices = outcome.records.event_indices
     rows = outcome.records.event_rows

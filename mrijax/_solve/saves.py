@@ -20,7 +20,7 @@ from mrijax._loop import delays
 from mrijax._loop.grid import TimeGrid
 from mrijax._loop.records import row_of
 from mrijax._loop.run import Outcome
-from mrijax._loop.state import Problem, Solver
+from mrijax._loop.state import Solver, TracedProblem
 from mrijax._slow.equation import Equation
 
 
@@ -37,7 +37,7 @@ def where_rows(mask: Array, rows: Array, others: Array | float) -> Array:
     return jnp.where(mask.reshape(-1, *[1] * (rows.ndim - 1)), rows, others)
 
 
-def saves_of(problem: Problem, ts: Array, outcome: Outcome) -> Saves:
+def saves_of(problem: TracedProblem, ts: Array, outcome: Outcome) -> Saves:
     """The rows that the loop wrote, and those at the first time, which come from y0 itself."""
     grid = problem.grid
     records = outcome.records
@@ -52,14 +52,14 @@ def saves_of(problem: Problem, ts: Array, outcome: Outcome) -> Saves:
     )
 
 
-def rows_following_times(solver: Solver, problem: Problem, saves: Saves) -> Array:
+def rows_following_times(solver: Solver, problem: TracedProblem, saves: Saves) -> Array:
     """The rows of the user's `save`, each moving along the solution as its time does.
 
     The states at those times are gone. So a derivative by the times solves once more, and saves
     the rate of change of each row.
     """
 
-    def value(given: tuple[Array, Array, Problem], derivatives: Derivatives) -> Array:
+    def value(given: tuple[Array, Array, TracedProblem], derivatives: Derivatives) -> Array:
         times, rows, problem = given
         by_times = any(mask[0] for mask in derivatives.masks)
         if not by_times:

@@ -87,7 +87,7 @@ def solve(
         y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex. Its precision is
             that of the solve.
         ts: The save times, shape (T,), rising or falling. They may repeat.
-        args: PyTree pytree. Its arrays and floats are traced; other leaves, ints too, are static.
+        args: Any pytree. Its arrays and floats are traced; other leaves, ints too, are static.
         rtol: The relative tolerance of each step, a scalar: 1e-6 in float64, 1e-4 in float32.
         atol: The absolute one, a scalar or shaped like `y0`: `rtol / 100`.
         method: The slow method: "Adams", a name from `method_names()` or a `CouplingTable`. By
@@ -177,7 +177,7 @@ def integrate(f: Field, y0: PyTree, ts: Times, args: PyTree = None, **options: P
         f: The right-hand side, `f(t, y, args)`, shaped like `y`.
         y0: The state at `ts[0]`: an array or a pytree of arrays, real or complex.
         ts: The save times, shape (T,), rising or falling.
-        args: PyTree pytree.
+        args: Any pytree.
         **options: Those of `solve`. `fast_method` names the single-rate solver. If a slow `method`
             is named and f has no part for it, it takes all of f.
 

@@ -5,7 +5,7 @@ the solve that is differentiated carries one sensitivity along, the probe, and h
 tolerance too. Its direction is fixed and mixes all that is differentiated. The steps thus do not
 depend on the tangent or cotangent, and the derivative is exactly linear in it.
 
-The probe is the tangent of the innermost `jax.jvp`; see `Norm.with_sensitivity`.
+The probe is the tangent of the innermost `jax.jvp`; see `Norm.slack`.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import FastTerm, static
-from mrijax._fast.norm import Norm
+from mrijax._fast.norm import Norm, Slack
 from mrijax._jax.masks import Mask, pick, picked_leaves, with_leaves
 from mrijax._jax.probes import has_forward_derivative
 from mrijax._jax.types import Term, Vector
@@ -30,6 +30,16 @@ Tree = TypeVar("Tree")
 Values = TypeVar("Values")
 Results = TypeVar("Results")
 Rest = TypeVar("Rest")
+
+# A sensitivity has higher derivatives than its solution, so at equal tolerances it would set the
+# steps of every gradient, and not only of those that need it. In a split, more slack than this
+# would let the fast errors disturb the slow estimate.
+_SLACK_IN_A_SPLIT = Slack(sensitivity=2.0, implicit_step=1.0)
+# A plain solve of one function holds each step to a tenth of the tolerance. Here the probe is held
+# to the tolerance itself, and so is the state in a stiff step, whose errors die out. On the models
+# of Boehm, of air pollution and of a heart cell, that keeps sensitivities within about the
+# tolerance, and saves a third to a half of the steps.
+_SLACK_AS_ONE_FUNCTION = Slack(sensitivity=10.0, implicit_step=10.0)
 
 # Phases for `irregular`, which give each leaf and each imaginary part a pattern of its own. Any
 # numbers would do whose small multiples are not whole.
@@ -184,20 +194,22 @@ def probed(equation: Equation, y: Vector) -> Equation:
         t = jnp.zeros_like(y, shape=())
         return Probed(_Reused(term), differences=not has_forward_derivative(term, t, y))
 
-    def fast(term: FastTerm) -> FastTerm:
-        term = replace(term, norm=replace(term.norm, with_sensitivity=True))
+    def fast(term: FastTerm, slack: Slack) -> FastTerm:
+        term = replace(term, norm=replace(term.norm, slack=slack))
         if term.inner is not None:
             assert isinstance(term.inner, Equation)
             return replace(term, inner=probed(term.inner, y))
         f = _Reused(term.f)
         return replace(term, f=f if term.differentiable else Probed(f, differences=True))
 
+    is_split = bool(equation.slow_terms) or equation.costly is not None
+    whole = equation.whole
     return equation._replace(
         explicit=slow(equation.explicit),
         costly=slow(equation.costly),
-        fast=fast(equation.fast),
-        whole=None if equation.whole is None else fast(equation.whole),
-        norm=replace(equation.norm, with_sensitivity=True),
+        fast=fast(equation.fast, _SLACK_IN_A_SPLIT if is_split else _SLACK_AS_ONE_FUNCTION),
+        whole=None if whole is None else fast(whole, _SLACK_AS_ONE_FUNCTION),
+        norm=replace(equation.norm, slack=_SLACK_IN_A_SPLIT),
     )
 
 
@@ -209,7 +221,7 @@ def unprobed(tree: Tree) -> Tree:
 
     def plain(part: object) -> object:
         if isinstance(part, Norm):
-            return replace(part, with_sensitivity=False)
+            return replace(part, slack=None)
         return part.term if isinstance(part, Probed) else part
 
     return jax.tree.map(plain, tree, is_leaf=is_probed)

@@ -23,6 +23,7 @@ from mrijax._fast.peaks import Peaks
 from mrijax._fast.sizing import FastAttempt, FastVerdict, StepSizing
 from mrijax._fast.stiffness import POWER_ITERATIONS, measure_stiffness
 from mrijax._fast.switching import Lineup, Stiffness, Switch
+from mrijax._fast.tabulated import TableSolver
 from mrijax._jax.trees import count, select, when, when_any
 from mrijax._jax.types import ArrayTree, Count, Flag, Vector
 
@@ -371,7 +372,8 @@ def _judge(
         weights = task.sizing.error_weights(old.x.value, trial.x.value)
         # The higher an embedding's order, the less its estimate overstates the error.
         scale = 2.0 ** (solver.embedded_order - method.embedded_order)
-        error = scale * task.problem.term.norm(error, *weights)
+        is_implicit = isinstance(solver, TableSolver) and solver.table.implicit
+        error = scale * task.problem.term.norm(error, *weights, is_implicit=is_implicit)
     # Without the barrier, XLA would compile the norm again for each number that depends on it.
     error = lax.optimization_barrier(jnp.where(converged, error, jnp.nan))
     attempt = FastAttempt(

@@ -1,7 +1,8 @@
 """The error norm, as the steppers use it."""
 
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,15 @@ from jax.custom_derivatives import zero_from_primal
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.types import Vector
 
-# A sensitivity has higher derivatives than its solution, so at equal tolerances it would set the
-# steps of every gradient, and not only of those that need it. With this much slack it added under
-# 6% to the steps of Boehm's model.
-_SENSITIVITY_SLACK = 2.0
-
 # The scaled norm, an error, and the states by whose sizes its entries are weighted.
 _Arguments: TypeAlias = tuple[Hoisted, Vector, tuple[Vector, ...]]
+
+
+class Slack(NamedTuple):
+    """The factors by which the errors of a differentiated solve may exceed a plain solve's."""
+
+    sensitivity: float
+    implicit_step: float  # of the state, in a step of an implicit solver
 
 
 @jax.tree_util.register_dataclass
@@ -26,13 +29,15 @@ class Norm:
     """The size of an error in units of the tolerance. It only steers, so it has no derivative."""
 
     scaled: Hoisted  # of (error, y)
-    # Whether the tangents of the innermost `jax.jvp` are held to the tolerance too.
-    with_sensitivity: bool = field(default=False, metadata={"static": True})
+    # If this is given, the tangent of the innermost `jax.jvp` is held to the tolerance too.
+    slack: Slack | None = field(default=None, metadata={"static": True})
 
-    def __call__(self, error: Vector, *ys: Vector) -> Array:
+    def __call__(self, error: Vector, *ys: Vector, is_implicit: bool = False) -> Array:
         """Each entry is weighted by its largest size among `ys`."""
-        measure = _with_sensitivity if self.with_sensitivity else _measure
-        return measure(self.scaled, error, ys)
+        if self.slack is None:
+            return _measure(self.scaled, error, ys)
+        state_slack = self.slack.implicit_step if is_implicit else 1.0
+        return _with_sensitivity(state_slack, self.slack.sensitivity, self.scaled, error, ys)
 
     def of_values(self, error: Vector, y: Vector) -> Array:
         """The norm with no regard to any sensitivity."""
@@ -48,21 +53,25 @@ def _measure(scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]) -> Array:
     return scaled(error, ys[0] if len(ys) == 1 else jnp.maximum(*map(jnp.abs, ys)))
 
 
-@jax.custom_jvp
-def _with_sensitivity(scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]) -> Array:
-    return _measure(scaled, error, ys)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_sensitivity(
+    state_slack: float, tangent_slack: float, scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]
+) -> Array:
+    return _measure(scaled, error, ys) / state_slack
 
 
-def _larger_error(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
+def _larger_error(
+    state_slack: float, tangent_slack: float, primals: _Arguments, tangents: _Arguments
+) -> tuple[Array, Array]:
     """This is no derivative: the value becomes the larger of two errors, one the tangent's."""
     scaled, error, ys = primals
     _, change_in_error, changes_in_ys = tangents
-    size = _measure(scaled, error, ys)
+    size = _measure(scaled, error, ys) / state_slack
     # What does not move comes as a symbolic zero, which is no array.
     if isinstance(change_in_error, jax.Array):
         weights = tuple(change for change in changes_in_ys if isinstance(change, jax.Array))
         weights = weights or (jnp.zeros_like(change_in_error),)
-        of_change = _measure(scaled, change_in_error, weights) / _SENSITIVITY_SLACK
+        of_change = _measure(scaled, change_in_error, weights) / tangent_slack
         # No step is short enough where f has no finite derivative. The result then shows that.
         size = jnp.maximum(size, jnp.where(jnp.isfinite(of_change), of_change, 0))
     return size, zero_from_primal(size, symbolic_zeros=True)

@@ -60,7 +60,7 @@ class Point(NamedTuple):
         )
 
 
-class Checkpoint(NamedTuple):
+class BeforeTurn(NamedTuple):
     """The solve before a turn."""
 
     state: State  # without Newton's factors
@@ -68,10 +68,10 @@ class Checkpoint(NamedTuple):
     place: Count  # on the tape
 
 
-class _Stored(NamedTuple):
+class _Recorded(NamedTuple):
     """All that the recording keeps."""
 
-    checkpoints: Checkpoint  # with a row for each slot
+    checkpoints: BeforeTurn  # with a row for each slot
     tape: Array | None  # None where fast solves are run again instead
     oldest: Count  # the first place on the tape that has not been overwritten
 
@@ -92,7 +92,7 @@ def pull_back(request: Request, wanted: Mask, cotangent: Results) -> list[Array]
         return Point.of(state), state
 
     _, first_probe, first_state = request.probe.along(begin, problem, None, None)
-    first = Checkpoint(_without_factors(first_state), first_probe, place=count(0))
+    first = BeforeTurn(_without_factors(first_state), first_probe, place=count(0))
     walk = _SlowWalk(
         request=request,
         wanted=wanted,
@@ -102,7 +102,7 @@ def pull_back(request: Request, wanted: Mask, cotangent: Results) -> list[Array]
         slots=budget.slots(first, request.derivatives),
         ring=_ring(request),
     )
-    stored = _Stored(
+    stored = _Recorded(
         checkpoints=walk.slots.write(varying(walk.slots.blank(first)), count(0), first),
         tape=None if walk.ring is None else walk.ring.blank(problem.y0.dtype),
         oldest=count(0),
@@ -159,7 +159,7 @@ def _without_factors(state: State) -> State:
 
 
 @dataclass(frozen=True)
-class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
+class _SlowWalk(WalkWithGaps[_Recorded, Move, _Cotangents]):
     """The turns of the loop."""
 
     request: Request
@@ -170,7 +170,7 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
     slots: Slots
     ring: Ring | None
 
-    def _state_at(self, checkpoint: Checkpoint, running: Flag) -> State:
+    def _state_at(self, checkpoint: BeforeTurn, running: Flag) -> State:
         """With the factors of the first state, which the next implicit stage will renew."""
 
         def restore(first: object, kept: object) -> object:
@@ -199,15 +199,15 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
         from_tape = partial(replay_solve, self.ring, tape, self.saves_that_matter)
         return replace(solver, method=solver.method.for_replay(from_tape))
 
-    def _is_on_tape(self, stored: _Stored, turn: Count) -> Flag:
+    def _is_on_tape(self, stored: _Recorded, turn: Count) -> Flag:
         return self.slots.read(stored.checkpoints.place, turn) - stored.oldest >= 0
 
-    def holds(self, storage: _Stored, steps: Count) -> Flag:
+    def holds(self, storage: _Recorded, steps: Count) -> Flag:
         return (self.slots.gap_before(steps) == 1) & self._is_on_tape(storage, steps - 1)
 
     def refill(
-        self, storage: _Stored, target: Count, active: Flag
-    ) -> tuple[_Stored, Refilled[Move]]:
+        self, storage: _Recorded, target: Count, active: Flag
+    ) -> tuple[_Recorded, Refilled[Move]]:
         first = self.slots.read(storage.checkpoints, target - self.slots.gap_before(target))
         storage = storage._replace(oldest=jnp.where(active, first.place, storage.oldest))
         running = active & first.state.running
@@ -220,8 +220,8 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
         return storage, Refilled(Position(state.turns, state.move), sound, at_hand)
 
     def _attempt(
-        self, target: Count, now: tuple[Flag, Checkpoint], stored: _Stored
-    ) -> tuple[tuple[Flag, Checkpoint], _Stored]:
+        self, target: Count, now: tuple[Flag, BeforeTurn], stored: _Recorded
+    ) -> tuple[tuple[Flag, BeforeTurn], _Recorded]:
         """Keep a checkpoint, and attempt a turn from it with the probe."""
         running, here = now
         number = jnp.where(running, here.state.turns, BEYOND)
@@ -240,7 +240,7 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
             turn, self.request.problem, Point.of(here.state), here.probe
         )
         goes_on = state.running & (state.turns < target) & (state.saved < self.saves_that_matter)
-        after = Checkpoint(state, probe, here.place)
+        after = BeforeTurn(state, probe, here.place)
         stored = stored._replace(checkpoints=checkpoints)
         if recording is None or self.ring is None:
             return (goes_on, after), stored
@@ -261,7 +261,7 @@ class _SlowWalk(WalkWithGaps[_Stored, Move, _Cotangents]):
         return jnp.where(plain.failed, has_all_saves, own.equals(plain))
 
     def pull_through(
-        self, storage: _Stored, at: Position[Move], carried: _Cotangents, active: Flag
+        self, storage: _Recorded, at: Position[Move], carried: _Cotangents, active: Flag
     ) -> tuple[_Cotangents, Move]:
         checkpoint = self.slots.read(storage.checkpoints, jnp.maximum(at.steps - 1, 0))
         state = self._state_at(checkpoint, active)

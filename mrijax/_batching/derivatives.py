@@ -66,7 +66,7 @@ class _BatchAxis(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class _Function:
+class _Programs:
     """The two programs, on flat lists of arrays."""
 
     value: Callable[[Arrays, Derivatives], Arrays]
@@ -113,7 +113,7 @@ def with_derivatives(
             found = pullback(point, cotangent, wanted[:n], derivatives.by_first(n))
         return found + [jnp.zeros_like(x) for x in pick(given[n:], wanted[n:])]
 
-    function = _Function(
+    function = _Programs(
         value=flat_value,
         pullback=flat_pullback,
         result_types=tuple(map(jax.typeof, results)),
@@ -138,7 +138,7 @@ def _jvp(
     return jax.jvp(lambda *moved: program(put(point, mask, moved)), moving, direction)
 
 
-def _tangent(f: _Function, mask: Mask) -> _Function:
+def _tangent(f: _Programs, mask: Mask) -> _Programs:
     """From (x, v) to f'(x) v, where v has the entries of the mask."""
     n = len(mask)
 
@@ -163,7 +163,7 @@ def _tangent(f: _Function, mask: Mask) -> _Function:
     return replace(f, value=value, pullback=pullback)
 
 
-def _adjoint(f: _Function, mask: Mask, result_types: tuple[ShapedArray, ...]) -> _Function:
+def _adjoint(f: _Programs, mask: Mask, result_types: tuple[ShapedArray, ...]) -> _Programs:
     """From (x, u) to the entries of the mask in u f'(x)."""
     n = len(mask)
 
@@ -188,7 +188,7 @@ def _adjoint(f: _Function, mask: Mask, result_types: tuple[ShapedArray, ...]) ->
     return replace(f, value=value, pullback=pullback, result_types=result_types)
 
 
-def _batched(f: _Function, batched: Mask, axis: _BatchAxis, mesh: AbstractMesh) -> _Function:
+def _batched(f: _Programs, batched: Mask, axis: _BatchAxis, mesh: AbstractMesh) -> _Programs:
     """For a batch along the first axis of the flagged arguments, and of every result."""
     in_axes = [0 if flag else None for flag in batched]
     vmap = partial(jax.vmap, axis_size=axis.size, spmd_axis_name=axis.spmd_name)
@@ -220,7 +220,7 @@ def _batched(f: _Function, batched: Mask, axis: _BatchAxis, mesh: AbstractMesh) 
 
 
 def _forward(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, function: _Function
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, function: _Programs
 ) -> tuple[Arrays, Sequence[Array | ad.Zero]]:
     pairs = zip(primals, tangents, strict=True)
     mask = tuple(type(v) is not ad.Zero and is_float(x) for x, v in pairs)
@@ -233,7 +233,7 @@ def _forward(
 def _transpose(
     cotangents: Sequence[Array | ad.Zero],
     *arguments: Array | ad.UndefinedPrimal,
-    function: _Function,
+    function: _Programs,
 ) -> Sequence[Array | None]:
     mask = tuple(map(ad.is_undefined_primal, arguments))
     types = tuple(x.aval for x in arguments if isinstance(x, ad.UndefinedPrimal))
@@ -249,7 +249,7 @@ def _add_axis(
     arguments: Sequence[Array],
     dimensions: Sequence[int | None],
     *,
-    function: _Function,
+    function: _Programs,
 ) -> tuple[Arrays, Sequence[int | None]]:
     batched = tuple(dimension is not None for dimension in dimensions)
     results = len(function.result_types)
@@ -260,11 +260,11 @@ def _add_axis(
     return _call.bind(*moved, function=function), [0] * results
 
 
-def _evaluate(on_cpu: bool, *arguments: Array, function: _Function) -> Arrays:
+def _evaluate(on_cpu: bool, *arguments: Array, function: _Programs) -> Arrays:
     return function.value(list(arguments), Derivatives(masks=(), members=1, in_lockstep=not on_cpu))
 
 
-def _evaluate_eagerly(*arguments: Array, function: _Function) -> Arrays:
+def _evaluate_eagerly(*arguments: Array, function: _Programs) -> Arrays:
     return _evaluate(jax.default_backend() == "cpu", *arguments, function=function)
 
 

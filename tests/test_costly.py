@@ -265,3 +265,17 @@ def test_a_marked_module_keeps_its_weights_as_leaves():
     pieces = cut_of(lambda t, y: module(y) * y)
     assert pieces.marked
     assert pieces.source.startswith(f"{__file__}:")
+
+
+@pytest.mark.parametrize(
+    "function, name, stays_outside",
+    [(jax.nn.softplus, "log1p", False), (jnp.exp, "exp", False), (jnp.sin, "sin", True)],
+)
+def test_a_monotone_function_of_the_part_joins_it(function, name, stays_outside):
+    def f(t, y):
+        out = slow(lambda y: y @ WEIGHTS[0] @ WEIGHTS[2])(y)
+        return jnp.concatenate([function(2 * out[:2]), out[2:]]) * y
+
+    pieces = cut_of(f)
+    assert width(pieces) == 4
+    assert (f" {name} " in str(pieces.rest.jaxpr)) == stays_outside

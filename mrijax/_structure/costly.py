@@ -17,6 +17,7 @@ from mrijax._jax.sources import user_line
 from mrijax._structure import additive
 from mrijax._structure.finding import find_part
 from mrijax._structure.mark import is_marked
+from mrijax._structure.output_functions import with_output_functions
 from mrijax._structure.part import CostlyPart, varying_variables
 
 _STATIC = {"static": True}
@@ -77,6 +78,7 @@ def _cut(term: Hoisted, dtype: DTypeLike, only_marked: bool) -> Additive | Embed
         slow = derive(term, program, partial(additive.slow_term, program, part, path))
         fast = derive(term, program, partial(additive.fast_term, program, part, path))
         return Additive(slow=slow, fast=fast, marked=marked, source=source)
+    part = with_output_functions(program, part, varying)
     costly = derive(term, program, partial(_costly, part, dtype))
     g = program.inputs[-1].resized((part.width,))
     rest = derive(term, program, partial(_rest, program, part), extra=[g])

@@ -196,3 +196,27 @@ def test_a_jump_or_a_kink_that_is_not_listed_is_found_by_the_error(dtype):
 def test_a_controller_with_sub_cycles_is_refused():
     with pytest.raises(ValueError, match="Adams.*controller"):
         mrijax.integrate(marked_chirp, START, TS, 1.0, method="Adams", controller=mrijax.PIMR())
+
+
+@pytest.mark.exhaustive
+def test_a_network_that_is_all_of_f_is_not_evaluated_for_each_save():
+    rng = np.random.default_rng(1)
+    layers = [rng.normal(size=(m, n)) / m**0.5 for m, n in ((3, 64), (64, 64), (64, 3))]
+
+    def f(t, y, xp):
+        return xp.tanh(xp.tanh(y @ layers[0]) @ layers[1]) @ layers[2]
+
+    ts = np.linspace(0, 3, 500)
+    solution = mrijax.integrate(lambda t, y, _: f(t, y, jnp), START, ts)
+    peer = solve_ivp(f, (0, 3), START, "DOP853", ts, args=(np,), rtol=1e-11, atol=1e-12)
+    np.testing.assert_allclose(solution.ys, peer.y.T, atol=1e-5)
+    assert 0 < solution.stats.slow_evals < 150
+
+
+def test_a_polynomial_that_leaves_the_domain_of_f_gives_way_to_a_line():
+    def f(t, y, _):
+        return jnp.sqrt(mrijax.slow(lambda t: jnp.maximum(1 - t, 0) ** 4)(t)) + 0 * y
+
+    solution = mrijax.integrate(f, 0.0, [0, 2], method="Adams")
+    assert solution.success
+    assert solution.y_final == pytest.approx(1 / 3, abs=1e-5)

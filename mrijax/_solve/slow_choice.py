@@ -36,6 +36,10 @@ _TYPICAL_FAST_STEPS = 10
 # The flops in which an Adams step finds its weights and its order, whatever the size of the state.
 # They were measured on a system of three equations.
 _ADAMS_BOOKKEEPING = 2000.0
+# The evaluations in a step of the cheapest single-rate pair, and in a whole solve by Adams, which
+# on the benchmark's networks takes between 40 and 150.
+_SINGLE_RATE_STAGES = 6
+_TYPICAL_ADAMS_EVALUATIONS = 120
 # An event takes up to some 50 fast steps to close in on, which one window must hold.
 _STEPS_PER_RECORD_WITH_EVENTS = 64
 
@@ -91,7 +95,11 @@ def choose_method(assembly: Assembly, steering: Steering) -> Choice:
 
 
 def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) -> Choice:
-    parts = cut(whole, assembly.y)
+    # A single-rate solve ends a step on every save, where Adams reads saves off its polynomial. So
+    # with many saves Adams is the cheaper for a costly f, even if nothing in it is fast.
+    has_many_saves = _SINGLE_RATE_STAGES * len(assembly.given.ts) > _TYPICAL_ADAMS_EVALUATIONS
+    is_free = not assembly.options.has_controller and assembly.options.fast_table is None
+    parts = cut(whole, assembly.y, may_be_all=has_many_saves and is_free)
     if isinstance(parts, Additive):
         equation, method = _for_a_sum(assembly, steering, parts.slow, parts.fast)
         return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
@@ -103,7 +111,8 @@ def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) ->
         nothing = _hoist(assembly, lambda t, y: jnp.zeros_like(y))
         equation, method = _for_a_sum(assembly, steering, whole, nothing)
         return Choice(equation, method, "all of f, as `method` is named")
-    fast = fast_part(assembly, whole, assembly.options.fast_table, Use.WHOLE, all_entries=True)
+    use = Use.SUB_CYCLES if steering.sub_cycles else Use.WHOLE
+    fast = fast_part(assembly, whole, assembly.options.fast_table, use, all_entries=True)
     equation = Equation(explicit=None, implicit=None, fast=fast.term, norm=assembly.norm)
     words = "none was marked or found"
     if parts is not None:

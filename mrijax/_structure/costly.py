@@ -53,14 +53,21 @@ class Embedded:
     source: str = field(metadata=_STATIC)
 
 
-def cut(term: Hoisted, y: Array, only_marked: bool = False) -> Additive | Embedded | None:
-    """The term in two pieces, or None if nothing is marked and nothing is worth cutting out."""
+def cut(
+    term: Hoisted, y: Array, only_marked: bool = False, may_be_all: bool = False
+) -> Additive | Embedded | None:
+    """The term in two pieces, or None if nothing is marked and nothing is worth cutting out.
+
+    With `may_be_all`, a part that is found may leave nothing fast behind, as in a neural ODE.
+    """
     with shortcut("looking for the costly part of f"):
-        return _cut(term, y.dtype, only_marked)
+        return _cut(term, y.dtype, only_marked, may_be_all)
     return None
 
 
-def _cut(term: Hoisted, dtype: DTypeLike, only_marked: bool) -> Additive | Embedded | None:
+def _cut(
+    term: Hoisted, dtype: DTypeLike, only_marked: bool, may_be_all: bool
+) -> Additive | Embedded | None:
     program = flatten(term.jaxpr)
     if not program.is_transparent:
         return None
@@ -69,7 +76,7 @@ def _cut(term: Hoisted, dtype: DTypeLike, only_marked: bool) -> Additive | Embed
     marked = bool(marked_part.outputs)
     if only_marked and not marked:
         return None
-    part = marked_part if marked else find_part(program, varying)
+    part = marked_part if marked else find_part(program, varying, may_be_all)
     if part is None:
         return None
     source = user_line(max(part.inside, key=operation_cost).sources)

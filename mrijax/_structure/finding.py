@@ -26,8 +26,11 @@ _LEAST_RATIO = 8
 _AMPLE_RATIO = 20
 
 
-def find_part(program: Program, varying: set[Variable]) -> CostlyPart | None:
-    """The part that holds most of the cost of a term of (t, y), if cutting it out may pay."""
+def find_part(program: Program, varying: set[Variable], may_be_all: bool) -> CostlyPart | None:
+    """The part that holds most of the cost of a term of (t, y), if cutting it out may pay.
+
+    Unless `may_be_all`, the rest of the term must have dynamics of its own.
+    """
     # What depends on the parameters alone is the same on both sides of any cut.
     costs = {
         operation: operation_cost(operation)
@@ -48,7 +51,7 @@ def find_part(program: Program, varying: set[Variable]) -> CostlyPart | None:
         part = CostlyPart.of(program, _to_the_narrowest(program, core, varying), varying)
         rest = sum(costs.get(one, 0) for one in part.outside)
         ratio = whole / (rest + overhead + _PER_ENTRY * part.width)
-        if ratio >= best_ratio and _has_own_dynamics(program, part):
+        if ratio >= best_ratio and (may_be_all or _has_own_dynamics(program, part)):
             best = part
             best_ratio = ratio
     return best

@@ -22,18 +22,21 @@ STEERING_ORDER = 4
 _SAFETY = 0.85
 # Steps are sized for this error. A rejection wastes two fast passes, and at a high order a low aim
 # costs little: at 0.2, one step in eight was rejected on the benchmark, and at 0.05 almost none.
-_AIM = 0.05
+AIM = 0.05
 # Shampine and Gordon's bound on growth, within which the past values stay well spread.
 _GROWTH = 2.0
 # While the order still rises with each step, the error falls so fast that steps may grow more.
 _STARTING_GROWTH = 4.0
 # A change of order must promise a step that is longer by this, or noise would change it each time.
 _MARGIN = 1.03
+# The most by which the corrector errs across a jump in g, as a share of the jump times the step. At
+# a high order it adds about 0.3 of that, where the truth lies between none and all of it.
+_ROUGH_SHARE = 0.7
 # After so many rejections in a row, g is taken to have jumped, and its past to be of no use.
 _REJECTIONS_BEFORE_RESTART = 3
 
 
-class Sizes(NamedTuple):
+class DifferenceSizes(NamedTuple):
     """The sizes of the new differences phi_(k-1), phi_k and phi_(k+1), in any one unit."""
 
     lower: Array
@@ -59,7 +62,7 @@ def _ratio(size: Array, other: Array) -> Array:
     return jnp.where(other > 0, size / other, 1)
 
 
-def errors(gap: Array, sizes: Sizes, integrals: Array, order: Count) -> Array:
+def errors(gap: Array, sizes: DifferenceSizes, integrals: Array, order: Count) -> Array:
     """The errors of the correctors of orders k - 1, k and k + 1, where `gap` is in tolerances."""
     constants = jnp.concatenate([jnp.ones(1, gap.dtype), integrals[:-1] - integrals[1:]])
     neighbours = jnp.stack([read_row(constants, order + shift) for shift in (-1, 0, 1)])
@@ -67,7 +70,7 @@ def errors(gap: Array, sizes: Sizes, integrals: Array, order: Count) -> Array:
     # The small constant of a high order rests on a smooth g, whose differences fall from row to
     # row. Across a jump or a kink they do not, and the corrector is then hardly better than the
     # predictor. The sixth power leaves a step alone whose differences halve.
-    roughness = 0.7 * jnp.minimum(_ratio(sizes.own, sizes.lower), 1) ** 6
+    roughness = _ROUGH_SHARE * jnp.minimum(_ratio(sizes.own, sizes.lower), 1) ** 6
     shares *= jnp.maximum(roughness / shares[1], 1)
     ratios = jnp.stack([_ratio(size, sizes.own) for size in sizes])
     return gap * shares * ratios
@@ -83,7 +86,7 @@ def choose(
     order = choice.order
     passes = errors[1] <= 1
     orders = order + np.array([-1, 0, 1], np.int32)
-    growths = jnp.maximum(errors / _AIM, 1e-20) ** (-1 / (orders.astype(errors.dtype) + 1))
+    growths = jnp.maximum(errors / AIM, 1e-20) ** (-1 / (orders.astype(errors.dtype) + 1))
     lowers = (order > 1) & (growths[0] > _MARGIN * growths[1])
     may_rise = passes & (order < highest) & ~lowers
     # At first there is no difference by which to judge the higher order, so it is taken on trust.

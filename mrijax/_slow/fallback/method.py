@@ -55,6 +55,7 @@ class _Attempts(NamedTuple):
     split_before: SlowState
     split: SlowStep
     whole: SlowStep
+    saves: Count  # that lay inside the split method's step
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,9 @@ class Fallback(SlowMethod):
         unchanged = _of_split(state), Work.none(0)
         split_before, restart_work = when_any(is_split & memory.is_stale, restart, unchanged)
         split = self.split.step(task._replace(active=is_split), split_before, observations)
+        saves = count(0)
+        if observations.saved is not None:
+            saves = split.observations.saved - observations.saved
         # An idle method leaves the saves as they are, so they pass through both.
         observations = observations._replace(rows=split.observations.rows)
         whole = self.whole.step(self._whole_task(task, state), _of_whole(state), observations)
@@ -148,7 +152,7 @@ class Fallback(SlowMethod):
             reached=jnp.where(is_whole, whole.reached, 1),
             steering_error=jnp.where(is_whole, 0, steering_error),
             inner_attempts=inner_attempts,
-            details=_Attempts(split_before, _without_rows(split), _without_rows(whole)),
+            details=_Attempts(split_before, _without_rows(split), _without_rows(whole), saves),
         )
 
     def _whole_task(self, task: SlowTask, state: SlowState) -> SlowTask:
@@ -179,7 +183,8 @@ class Fallback(SlowMethod):
             attempts=jnp.where(is_whole, jnp.maximum(fast_attempts, 1), 1),
             steps=count(accepted),
             fast_solves=count(step.work.fast_solves),
-            fast_share=jnp.fmin(expense.fast_step / size, 1),
+            # As one function, the member would also end a step on each save.
+            fast_share=jnp.fmin(expense.fast_step / size, 1 / (1 + tried.saves.astype(size.dtype))),
         )
         control = whole.memory.fast
         speed = jnp.where(

@@ -26,8 +26,8 @@ _SETTLED_GROWTH = 2.0
 # slow evaluations, and is kept whatever the cost model says, as that cannot see all that f costs.
 _DOUBTFUL_SHARE = 2 / 3
 # A member returns to its split if that is this many times as fast, since the two speeds are from
-# different times. Where a fast step covers less than the second share of a slow one, the split saves
-# many slow evaluations, and gets that margin in its favour instead.
+# different times. Where a fast step covers less than the second share of a slow one, the split
+# saves many slow evaluations, and gets that margin in its favour instead.
 _RETURN_MARGIN = 2.0
 _CONVINCING_SHARE = 0.1
 # The work that must lie ahead for a trial as one function, in units of what the trial may waste.

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import mrijax
+from mrijax._kernel.graph.parts import LONGEST_PART
 from mrijax._kernel.targets import loading, ordering
 from mrijax.problems import kpr
 from tests.equations import blow_up, linear, rotation
@@ -145,7 +147,8 @@ def test_both_derivative_modes_run_in_the_kernel():
 
 
 def test_many_saves_take_no_more_code_than_few(monkeypatch):
-    lengths, load = [], loading.load
+    lengths = []
+    load = loading.load
     monkeypatch.setattr(
         loading, "load", lambda text: lengths.append(text.count("\n")) or load(text)
     )
@@ -158,13 +161,13 @@ def test_many_saves_take_no_more_code_than_few(monkeypatch):
 def test_xla_runs_what_a_kernel_does_not_take():
     def run(y0):
         def f_fast(t, y, _):
-            return -y * jnp.exp(jax.lax.lgamma(t + 2) - jax.lax.lgamma(t + 1)) / (t + 1)
+            return -y * (jax.lax.zeta(2.0, t + 1) - jax.lax.zeta(2.0, t + 2)) * (t + 1) ** 2
 
         return mrijax.solve(lambda t, y, _: -y, f_fast, y0, [0, 1]).ys
 
     y0s = SCALES[:, None]
     np.testing.assert_allclose(jax.vmap(run)(y0s)[:, -1], y0s * np.exp(-2), rtol=1e-4)
-    with pytest.raises(ValueError, match="does not take the operation `lgamma`"):
+    with pytest.raises(ValueError, match="does not take the operation `zeta`"):
         in_kernel(run)(y0s)
 
 
@@ -203,15 +206,53 @@ def test_large_states_and_exported_programs_stay_with_xla():
     assert "mrijax_kernel" not in exported.mlir_module()
 
 
+def test_a_kernel_that_was_asked_for_cannot_be_exported():
+    with pytest.raises(ValueError, match="export"):
+        jax.export.export(in_kernel(lambda y0: linear(y0=y0).ys))(SCALES)
+
+
+def mechanism(species):
+    """Reactions A + B -> C between random species, written with index arrays."""
+    rng = np.random.default_rng(0)
+    a, b, c = rng.integers(0, species, (3, 2 * species))
+    constants = 10 ** rng.uniform(-1, 4, 2 * species)
+
+    def f(t, y, scale):
+        rate = scale * constants * y[a] * y[b]
+        return jnp.zeros(species).at[a].add(-rate).at[b].add(-rate).at[c].add(rate) + 0.1 * (1 - y)
+
+    return f
+
+
 @pytest.mark.exhaustive
-def test_without_llvmlite_xla_runs_and_the_schedule_names_the_extra():
+def test_a_mechanism_of_fifty_species_compiles_in_short_functions(monkeypatch):
+    """LLVM's time grows faster than a function's length, which must therefore stay bounded."""
+    f = mechanism(50)
+    texts = []
+    load = loading.load
+    monkeypatch.setattr(loading, "load", lambda text: texts.append(text) or load(text))
+
+    def run(scale):
+        return mrijax.integrate(f, np.ones(50), [0, 10], scale, rtol=1e-7, atol=1e-10).y_final
+
+    found = in_kernel(run)(SCALES)
+    assert max(function.count("\n") for function in texts[0].split("define ")) < 5 * LONGEST_PART
+    compiled = jax.jit(f)
+    exact = solve_ivp(
+        compiled, [0, 10], np.ones(50), "LSODA", args=(SCALES[0],), rtol=1e-10, atol=1e-13
+    )
+    np.testing.assert_allclose(found[0], exact.y[:, -1], rtol=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_without_llvmlite_xla_runs_and_the_schedule_names_the_remedy():
     program = """
 import sys; sys.modules["llvmlite"] = None
 import jax, numpy as np, pytest, mrijax, tests.conftest
 from tests.equations import linear
 run = lambda y0: linear(y0=y0).y_final
 np.testing.assert_allclose(jax.vmap(run)(np.ones(3)), np.exp(-3), rtol=1e-6)
-with pytest.raises(ValueError, match=r"mrijax.kernel"):
+with pytest.raises(ValueError, match="pip install llvmlite"):
     mrijax.ensemble(run, schedule="kernel")(np.ones(3))
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)

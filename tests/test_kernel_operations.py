@@ -9,8 +9,10 @@ import pytest
 from jax import lax
 
 from mrijax._batching import layouts
-from mrijax._batching.member import call_per_member
+from mrijax._batching.member import call_per_member, loop_per_member
 from mrijax._jax.trees import read_row, when_any, write_row
+from mrijax._kernel.graph import parts
+from mrijax._kernel.rules import batch
 from mrijax._kernel.targets import cpu, host, loading
 
 pytest.importorskip("llvmlite")
@@ -75,10 +77,23 @@ def test_constants_fold_to_the_same_values(pair):
         np.testing.assert_allclose(x, y, rtol=1e-14)
 
 
+def plain_lanes(lanes, width, stride):
+    return lanes(width, stride)._replace(has_fma=False)
+
+
+def test_the_larger_of_two_zeros_is_positive():
+    def extremes(x, y):
+        pairs = [(x, y), (y, x), (x, 0.0), (0.0, x), (x, -0.0), (-0.0, 0.0), (abs(x), abs(y))]
+        return [1 / extreme(*pair) for extreme in (lax.max, lax.min) for pair in pairs]
+
+    assert_agrees(extremes, *PAIRS)
+
+
 def test_a_processor_without_vector_maths_gets_the_same(monkeypatch):
     monkeypatch.setattr(host, "_vector_library", lambda: None)
     monkeypatch.setattr(host, "vector_bytes", lambda: 16)
-    assert_agrees(lambda x, y: [jnp.sin(x), jnp.exp(x), x**y], *PAIRS)
+    monkeypatch.setattr(host, "lanes", partial(plain_lanes, host.lanes))
+    assert_agrees(lambda x, y: [jnp.sin(x), jnp.exp(x), x**y, jnp.arctan(x)], *PAIRS)
 
 
 @pytest.mark.parametrize("dtype", ["int32", "uint8"])
@@ -121,6 +136,11 @@ def rearranged(a, i):
             jnp.take_along_axis(a, i[None, None], 0),
         ],
         "writes": [a.at[i].set(1.0), a.at[rows + i].add(a[:3]), v.at[i].max(0.0, mode="clip")],
+        "applied": [
+            v.at[i].apply(jnp.tanh),
+            a.at[rows].apply(lambda x: 2 * x),
+            v.at[1].apply(lambda x: x),
+        ],
         "windows": [lax.dynamic_slice(a, (i, i), (2, 2)), write_row(a, i, a[0]), a],
         "sorts": [jnp.sort(a, 0), jnp.argsort(jnp.round(v))],
         "interp": jnp.interp(a[0], jnp.linspace(-1, 1, len(v)), v),
@@ -152,6 +172,9 @@ def test_loops_and_branches_that_differ_between_members(rows, vectors):
     assert_agrees(function, np.random.default_rng(2).normal(size=(9, rows, 2)), np.arange(9) % 7)
 
 
+ORDER = np.random.default_rng(6).integers(-70, 70, 150)
+
+
 def on_long_rows(a, i):
     v, z = a.ravel(), lax.complex(a[0], a[1])
     return {
@@ -163,6 +186,8 @@ def on_long_rows(a, i):
         "maths": [jnp.sin(a) * a[:1], jnp.exp(z) * z, a.astype("float32") + 1, jnp.cumsum(a, 1)],
         "reads": [lax.dynamic_slice(v, (i,), (67,)), v[jnp.arange(70) * i], a[i]],
         "writes": [v.at[3:-2].add(v[5:]), a.at[:, 1:].set(a[:, :-1]), a.at[i].mul(a[0])],
+        "convolutions": [jnp.convolve(v, a[0, :3], "same"), jnp.convolve(a[1], a[0, :20], "valid")],
+        "tables": [v[ORDER], v[:70].at[ORDER].add(v[ORDER[::-1]]), a[ORDER % 3, ORDER // 2]],
         "repeats": [v.at[jnp.arange(70) // 2].add(v[:70]), lax.stop_gradient(a).sum(0) - a.sum(0)],
     }
 
@@ -294,6 +319,77 @@ def test_random_programs_on_arrays_in_memory(seed, vectors):
     rng = np.random.default_rng(seed)
     arrays = tuple(rng.normal(size=(3, 5, 4, rng.integers(25, 80))))
     assert_agrees(random_program(rng, 12), arrays, np.arange(5), ulps=10_000)
+
+
+@pytest.mark.quick("members-0")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_program_that_is_cut_into_parts(seed, vectors, monkeypatch):
+    """Short parts cut nearly every loop, so that most scalars pass through memory."""
+    monkeypatch.setattr(parts, "LONGEST_PART", 40)
+    rng = np.random.default_rng(seed)
+    program = random_program(rng, 8)
+
+    def function(arrays, n):
+        def turn(state):
+            i, x, y, z = state
+            return i + 1, y, x, lax.cond(i % 2 == 0, lambda: jnp.sin(z) * x, lambda: z + y)
+
+        swapped = lax.while_loop(lambda state: state[0] < n, turn, (0, *(x[0] for x in arrays)))
+        return swapped, program(arrays, n)
+
+    arrays = tuple(rng.normal(size=(3, 5, 4, 12 if seed % 2 == 0 else 30)))
+    assert_agrees(function, arrays, np.arange(5), ulps=10_000)
+
+
+def test_a_long_program_gets_loops_and_a_longer_one_is_declined(monkeypatch):
+    def function(x, sin=jnp.sin):
+        for k in range(20):
+            x = sin(x) + k * x[::-1] / 20
+        return x
+
+    x = np.random.default_rng(7).normal(size=(3, 60))
+    monkeypatch.setattr(batch, "GENEROUS", batch.GENEROUS._replace(most_nodes=1000))
+    monkeypatch.setattr(batch, "FRUGAL", batch.FRUGAL._replace(most_nodes=1000))
+    np.testing.assert_allclose(in_a_kernel(function)(x), [function(one, np.sin) for one in x], 1e-9)
+    with pytest.raises(ValueError, match="more than 1,000 scalar operations"):
+        in_a_kernel(lambda x: [function(k * x) for k in range(20)])(x)
+
+
+def test_updates_in_place_leave_alone_what_is_still_read(vectors):
+    def function(a, n):
+        def turn(i, state):
+            a, total = state
+            row = read_row(a, i)
+            a = write_row(a, i, read_row(a, i + 1) * 2)
+            a = lax.cond(n > i, lambda a: write_row(a, i + 2, read_row(a, n) + 1), lambda a: a, a)
+            return a, total + jnp.outer(a[:, 0], row)
+
+        def halved(x):
+            return lax.while_loop(lambda x: abs(x) > 0.1, lambda x: x / 2, x)
+
+        return lax.fori_loop(0, 20, turn, (a, a)), jax.vmap(halved)(a[0, :5])
+
+    assert_agrees(
+        function, np.random.default_rng(8).normal(size=(5, 24, 72)), np.arange(5), ulps=1e4
+    )
+
+
+def test_a_loop_writes_its_buffers_where_they_lie(vectors):
+    def count_down(n, rows):
+        def advance(state, rows):
+            _, i = state
+            return (i > 1, i - 1), write_row(rows, i, read_row(rows, i + 1) + 1)
+
+        return loop_per_member(advance, (n > 0, n), rows)[1]
+
+    run = jax.jit(jax.vmap(count_down, axis_name=layouts.Kernel()))
+    counts = np.array([3, 0, 40])
+    rows = jnp.zeros((3, 50, 2))
+    assert "output_operand_alias" in run.lower(counts, rows).as_text()
+    numbers = np.arange(50)
+    expected = np.where(numbers > 0, np.maximum(counts[:, None] + 1 - numbers, 0), 0)
+    np.testing.assert_array_equal(run(counts, rows), np.stack([expected] * 2, axis=2))
+    assert not rows.any()
 
 
 def test_code_is_shared_by_content_and_bounded(monkeypatch):

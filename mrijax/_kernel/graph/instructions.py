@@ -83,6 +83,8 @@ INSTRUCTIONS = COMPARISONS | {
     "add": _binary(np.add, "fadd contract", "add"),
     "sub": _binary(np.subtract, "fsub contract", "sub"),
     "mul": _binary(np.multiply, "fmul contract", "mul"),
+    # This turns -0 into +0, and so is kept apart from the sums that are simplified away.
+    "add_zero": Instruction(lambda x: x + 0, "fadd contract {t} {0}, zeroinitializer"),
     # Arithmetic in twice the precision has to know which products are rounded.
     "rounded_mul": _binary(np.multiply, "fmul"),
     "fma": _intrinsic(lambda a, b, c: np.longdouble(a) * b + c, "fma", arity=3),

@@ -9,6 +9,10 @@ from enum import Enum, auto
 from functools import partial
 from typing import Protocol
 
+import jax
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
 from mrijax._ir.cost import program_cost
 from mrijax._ir.program import Program, Variable, concrete
 from mrijax._jax.releases import scan_counts
@@ -100,11 +104,37 @@ def _loop(
     return whole(last)
 
 
+def _with_one_flag(params: Params) -> ClosedJaxpr:
+    """A `while` loop under a `vmap` inside a member, as one that goes on while any row does."""
+    condition = params["cond_jaxpr"]
+    body = params["body_jaxpr"]
+
+    def loop(of_condition: list[Array], of_body: list[Array], state: list[Array]) -> list[Array]:
+        def flags(now: list[Array]) -> Array:
+            return jaxpr_as_fun(condition)(*of_condition, *now)[0]
+
+        def advance(now: list[Array]) -> list[Array]:
+            going = flags(now)
+            following = jaxpr_as_fun(body)(*of_body, *now)
+            return [
+                lax.select(lax.broadcast_in_dim(going, old.shape, range(going.ndim)), new, old)
+                for new, old in zip(following, now, strict=True)
+            ]
+
+        return lax.while_loop(lambda now: flags(now).any(), advance, state)
+
+    return jax.make_jaxpr(loop)(
+        list(condition.in_avals[: params["cond_nconsts"]]),
+        list(body.in_avals[: params["body_nconsts"]]),
+        list(body.in_avals[params["body_nconsts"] :]),
+    )
+
+
 def _while(runner: Runner, outs: Tensors, operands: Tensors, params: Params) -> Tensors:
     condition = params["cond_jaxpr"]
     body = params["body_jaxpr"]
     if condition.out_avals[0].shape:
-        raise Unsupported("a `while` loop under a `vmap` inside a member")
+        return runner.run(_with_one_flag(params), operands)
     split = params["cond_nconsts"]
     first = split + params["body_nconsts"]
     state = operands[first:]

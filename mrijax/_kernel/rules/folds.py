@@ -10,7 +10,15 @@ from typing import TypeAlias
 
 from mrijax._kernel.graph.builder import ScalarGraph
 from mrijax._kernel.graph.nodes import Index, Scalar
-from mrijax._kernel.rules.numbers import Complex, Value, scalar_count, scalars, where
+from mrijax._kernel.rules.numbers import (
+    Complex,
+    Value,
+    add,
+    scalar_count,
+    scalars,
+    start_of_sum,
+    where,
+)
 from mrijax._kernel.rules.positions import (
     FEW,
     Position,
@@ -70,7 +78,10 @@ def _side_by_side(
     def step(i: Index, before: list[Value]) -> list[Value]:
         return list(map(combine, before, values(i)))
 
-    return fold(graph, range(1, terms), step, values(0), unrolled)
+    first = values(0)
+    if combine is add and terms > 1:
+        first = [start_of_sum(x) for x in first]
+    return fold(graph, range(1, terms), step, first, unrolled)
 
 
 def spelled_out(

@@ -89,6 +89,11 @@ def add(a: Value, b: Value) -> Value:
     return a | as_real(b) if a.dtype == BOOL else a + as_real(b)
 
 
+def start_of_sum(x: Value) -> Value:
+    """The first of several terms. XLA's sums start from +0, so that none of them is -0."""
+    return call("add_zero", x) if isinstance(x, Scalar) and x.dtype.kind == "f" else x
+
+
 def multiply(a: Value, b: Value) -> Value:
     """The product of two values of one type."""
     return a * as_complex(b) if isinstance(a, Complex) else a * as_real(b)

@@ -5,9 +5,10 @@ from math import prod
 
 from jax.lax import ConvDimensionNumbers, DotDimensionNumbers
 
+from mrijax._kernel.graph.instructions import BOOL
 from mrijax._kernel.graph.nodes import Index
 from mrijax._kernel.rules import folds, moves
-from mrijax._kernel.rules.numbers import Value, add, convert, multiply
+from mrijax._kernel.rules.numbers import Value, add, as_real, convert, multiply, where
 from mrijax._kernel.rules.positions import Position, merged, unravel
 from mrijax._kernel.rules.tensors import InMemory, Tensor, settled
 from mrijax._kernel.unsupported import Unsupported
@@ -99,8 +100,15 @@ def convolution(
     for axis, (low, high), dilation in zip(signal_axes[2:], padding, lhs_dilation, strict=True):
         config[axis] = (low, high, dilation - 1)
         shape[axis] = low + (shape[axis] - 1) * dilation + 1 + high
-    zero = moves.zeros(signal.shaped(()))
-    padded = settled(moves.pad(signal.shaped(tuple(shape)), signal, zero, padding_config=config))
+
+    def with_padding(x: Tensor) -> Tensor:
+        zero = moves.zeros(x.shaped(()))
+        return settled(moves.pad(x.shaped(tuple(shape)), x, zero, padding_config=config))
+
+    graph = out.graph
+    padded = with_padding(signal)
+    everywhere = moves.filled(Tensor(graph, signal.shape, BOOL), graph.constant(True, BOOL))
+    is_signal = with_padding(everywhere)
     kernel = settled(weights)
     lengths = tuple(weights.shape[axis] for axis in weight_axes[1:])
 
@@ -109,9 +117,11 @@ def convolution(
         feature, *taps = unravel(i, lengths)
         steps = zip(place, window_strides, taps, rhs_dilation, strict=True)
         read = [k * stride + tap * dilation for k, stride, tap, dilation in steps]
-        x = padded.at(merged(signal_axes, (example, feature, *read), ()))
+        position = merged(signal_axes, (example, feature, *read), ())
         weight = kernel.at(merged(weight_axes, (out_feature, feature, *taps), ()))
-        return multiply(convert(x, out.dtype), convert(weight, out.dtype))
+        product = multiply(convert(padded.at(position), out.dtype), convert(weight, out.dtype))
+        # The padding adds nothing, even under a weight that is not finite.
+        return where(as_real(is_signal.at(position)), product, product.like(0))
 
     terms = prod(lengths)
     if folds.is_short(out, terms):

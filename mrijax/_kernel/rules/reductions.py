@@ -15,6 +15,7 @@ from mrijax._kernel.rules.numbers import (
     constant,
     convert,
     convert_real,
+    start_of_sum,
     total_order,
     where,
 )
@@ -110,7 +111,11 @@ def _cumulative(op: str, out: Tensor, x: Tensor, *, axis: int, reverse: bool) ->
     def along(at: Position) -> None:
         def step(i: Index, before: list[Value]) -> list[Value]:
             position = replaced(at, axis, length - 1 - i if reverse else i)
-            total = combine(before[0], x.at(position)) if before else x.at(position)
+            total = x.at(position)
+            if before:
+                total = combine(before[0], total)
+            elif op == "add" and length > 1:
+                total = start_of_sum(total)
             result.put(position, total)
             return [total]
 

@@ -94,7 +94,7 @@ def assemble(text: str) -> str:
     binding = host.llvm()
     maths = toolkit_file("nvvm/libdevice/libdevice.10.bc")
     if maths is None:
-        raise Unsupported("a system without CUDA's libdevice; install `mrijax[cuda]`")
+        raise Unsupported("a system without CUDA's libdevice; mrijax's extra `cuda` adds it")
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     machine = binding.Target.from_triple(_TRIPLE).create_target_machine(_OLDEST_DEVICE)

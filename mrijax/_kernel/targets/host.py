@@ -23,9 +23,9 @@ def llvm() -> ModuleType:
     try:
         from llvmlite import binding
     except (ImportError, OSError):
-        raise Unsupported("a Python without llvmlite; install `mrijax[kernel]`") from None
+        raise Unsupported("a Python without llvmlite; `pip install llvmlite` adds it") from None
     if binding.llvm_version_info[0] < _OLDEST_LLVM:
-        raise Unsupported("an llvmlite older than 0.45; install `mrijax[kernel]`")
+        raise Unsupported("an llvmlite older than 0.45; `pip install -U llvmlite` mends that")
     return binding
 
 

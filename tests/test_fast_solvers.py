@@ -75,7 +75,8 @@ def test_entries_that_never_move_do_not_dilute_the_fast_norm():
 
     def run(size):
         y0 = np.append([1.0, 0], np.ones(size))
-        return mrijax.solve(zero, pendulum, y0, [0, 1], first_step=1, fast_method="Tsitouras")
+        methods = {"method": "ERK45a", "fast_method": "Tsitouras"}
+        return mrijax.solve(zero, pendulum, y0, [0, 1], first_step=1, **methods)
 
     small, large = run(1), run(10_000)
     assert abs(int(large.stats.fast_evals) / int(small.stats.fast_evals) - 1) < 0.2

@@ -181,7 +181,9 @@ def test_a_stiff_term_that_jax_cannot_differentiate_still_solves():
 def test_steps_land_on_saves_that_are_far_apart_and_pass_over_close_ones():
     def run(saves):
         ts = np.pad(np.linspace(0, 5, saves), (0, 1001 - saves), "edge")
-        return mrijax.solve(lambda t, y, _: -y * jnp.cos(3 * t), decay, 1.0, ts, history=500)
+        # With the controller named, the solve keeps its split.
+        options = {"controller": mrijax.HTol(), "history": 500}
+        return mrijax.solve(lambda t, y, _: -y * jnp.cos(3 * t), decay, 1.0, ts, **options)
 
     few, many = run(6), run(1001)
     assert {1, 2, 3, 4} <= set(few.history.t.tolist())

@@ -78,12 +78,5 @@ def hessian(function):
 )
 def test_each_jump_in_f_moves_with_its_own_time(inflow, mode, split):
     derivative = jax.jit(mode(lambda p: final(inflow, p, split)))
-    for p in (TIED, np.array([0.1, 3.9])):
+    for p in (TIED, np.array([0.1, 3.9]), *NEARLY_TIED):
         np.testing.assert_allclose(derivative(p), mode(exact)(p), rtol=1e-4)
-
-
-@exhaustive
-def test_stops_that_differ_by_rounding_count_each_jump_once():
-    derivative = jax.jit(jax.jacfwd(lambda p: final(by_comparisons, p, split=False)))
-    for p in NEARLY_TIED:
-        np.testing.assert_allclose(derivative(p), jax.jacfwd(exact)(p), rtol=1e-4)

@@ -3,9 +3,10 @@
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from mrijax._ir.primitives import Kind, traits
 from mrijax._ir.program import Operation, Program, flatten, walk
@@ -29,10 +30,14 @@ def _with_switches_in_view(equation: JaxprEqn) -> Jaxpr | ClosedJaxpr | None:
     if [one.ndim for one in types] != [1, 0]:
         return None
     index_type = cast(ShapedArray, equation.outvars[0].aval).dtype
+    original = jaxpr_as_fun(equation.params["jaxpr"])
 
     def by_comparisons(knots: Array, value: Array) -> Array:
+        # Its `side` is no parameter of the equation, but shows where the value equals every knot.
+        (index_on_a_knot,) = original(jnp.zeros_like(knots), jnp.zeros_like(value))
         with jax.numpy_dtype_promotion("standard"):
-            return (knots <= value).sum(dtype=index_type)
+            is_passed = (knots < value) | ((knots == value) & (index_on_a_knot > 0))
+        return is_passed.sum(dtype=index_type)
 
     return jax.make_jaxpr(by_comparisons)(*types)
 

@@ -105,9 +105,9 @@ class TimeGrid(NamedTuple):
             overshoots=overshoots,
         )
 
-    def time(self, stop: Count, clock: Time) -> Time:
+    def time(self, stop: Count, forward_time: Time) -> Time:
         """When to evaluate f on the way to a stop: on the near side of a jump there."""
-        return self.interval(stop, clock, clock, overshoots=False).time(0)
+        return self.interval(stop, forward_time, forward_time, overshoots=False).time(0)
 
     def just_after(self, times: Array) -> Array:
         """When to evaluate f at these times: past any jump there, but never outside the span."""
@@ -115,16 +115,16 @@ class TimeGrid(NamedTuple):
         inside = jnp.minimum(forward + spacing(forward), self.last - spacing(self.last))
         return self.direction * jnp.maximum(inside, self.first)
 
-    def stop_after(self, stop: Count, clock: Time) -> Count:
+    def stop_after(self, stop: Count, forward_time: Time) -> Count:
         """The index of the next stop, once a step towards `stop` has come this far."""
-        has_arrived = (clock == read_row(self.stops, stop)) & (clock < self.last)
+        has_arrived = (forward_time == read_row(self.stops, stop)) & (forward_time < self.last)
         return jnp.where(has_arrived, read_row(self.next_stop, stop), stop)
 
-    def skip_saves(self, index: Count, clock: Time, inclusive: bool) -> Count:
+    def skip_saves(self, index: Count, forward_time: Time, inclusive: bool) -> Count:
         """The first save from `index` on that is not before this time, or not at it either."""
         is_passed = jnp.less_equal if inclusive else jnp.less
         return while_loop(
-            lambda i: is_passed(read_row(self.saves, i), clock) & (i < self.save_count),
+            lambda i: is_passed(read_row(self.saves, i), forward_time) & (i < self.save_count),
             lambda i: i + 1,
             index,
         )

@@ -14,10 +14,11 @@ BIN := $(VENV)/bin
 # The stamp names the interpreter, so .venv is rebuilt when `python3` comes to mean another.
 READY := $(VENV)/ready-$(INTERPRETER)
 DEMO := $(VENV)-demo
+GPU := $(VENV)-gpu
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 
 .PHONY: demo test test-all test-exhaustive lint docs examples wheel
-.PHONY: paper paper-quick bench gpu-report cuda-compiler
+.PHONY: paper paper-quick bench arm gpu-check gpu-report cuda-compiler
 
 demo: $(DEMO)/ready-$(INTERPRETER)
 	$(DEMO)/bin/python -m experiments.demo
@@ -42,7 +43,7 @@ docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
 examples: $(READY)
-	for name in planets reaction_diffusion neurons fitting dosing multistart; do \
+	for name in planets reaction_diffusion neurons heart_cells fitting dosing multistart training; do \
 		$(BIN)/python -m experiments.examples.$$name || exit; done
 
 wheel: $(READY)
@@ -58,6 +59,18 @@ paper-quick: $(READY)
 bench: $(READY)-bench
 	$(BIN)/python -m experiments.bench --seed $(SEED)
 
+# Solve in the kernel on an emulated Arm machine. Run it whenever the kernel changes.
+arm:
+	PYTHON="$(PYTHON)" .ci/arm results/arm
+
+# The CUDA libraries take several GB, so they are installed only where there is a driver.
+gpu-check:
+	@nvidia-smi --list-gpus || { \
+		echo "No NVIDIA GPU was found, so nothing was checked. 'make gpu-report' needs none." >&2; \
+		exit 2; }
+	$(MAKE) $(GPU)/ready-$(INTERPRETER)
+	$(GPU)/bin/python -m experiments.gpu_check
+
 cuda-compiler: $(READY)-cuda
 	JAX_PLATFORMS=cpu $(BIN)/python -c 'from experiments.gpu_report.compiler import ptxas; assert ptxas()'
 
@@ -71,7 +84,12 @@ $(READY): pyproject.toml
 
 $(DEMO)/ready-$(INTERPRETER): pyproject.toml
 	"$(PYTHON)" -m venv --clear $(DEMO)
-	$(DEMO)/bin/python -m pip install --quiet --editable '.[kernel,plot]'
+	$(DEMO)/bin/python -m pip install --quiet --editable '.[plot]'
+	touch $@
+
+$(GPU)/ready-$(INTERPRETER): pyproject.toml
+	"$(PYTHON)" -m venv --clear $(GPU)
+	$(GPU)/bin/python -m pip install --quiet --editable '.[cuda]' 'diffrax>=0.7.2'
 	touch $@
 
 # Without the option, pip on Python 3.11 tries to build a heyoka that has no wheel.

@@ -1,7 +1,7 @@
 """Adaptive multirate integration of y' = f_slow + f_fast in JAX, batched and differentiable."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from mrijax._control.adaptive_fast import Decoupled, HTol
 from mrijax._control.contract import Attempt, Controller, Proposal
@@ -30,7 +30,7 @@ from mrijax._solve.terms import IMEX, Event, Impulses, Multirate
 from mrijax._solve.verified import solve_verified
 from mrijax._structure.mark import slow
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "IMEX",
     "PI",
@@ -74,7 +74,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     # These load on first use, which keeps Optax and Matplotlib out of a plain import.
     if name in ("plot", "problems", "tuning"):
         return import_module(f"mrijax.{name}")

@@ -17,7 +17,9 @@ import pytest
 import mrijax
 
 PINNED = Path(__file__).with_name("public_api.txt")
-RELEASED = PINNED.parent / "data" / "api_0.1.0.txt"  # Never to be edited.
+# The lists of earlier releases, which are never to be edited. The second names its commit.
+SNAPSHOTS = [PINNED.parent / "data" / name for name in ("api_0.1.0.txt", "api_55acae7.txt")]
+RELEASED = sorted({line for path in SNAPSHOTS for line in path.read_text().splitlines()})
 MODULES = mrijax, mrijax.plot, mrijax.problems, mrijax.tuning
 
 
@@ -71,7 +73,7 @@ def parameters_of(text):
     ]
 
 
-@pytest.mark.parametrize("line", RELEASED.read_text().splitlines(), ids=lambda x: x.split("(")[0])
+@pytest.mark.parametrize("line", RELEASED, ids=lambda x: x.split("(")[0])
 def test_the_released_api_only_grows(line):
     path, released = re.fullmatch(r"([\w.]+)(.*)", line).groups()
     today = signature(dict(public_objects())[path])
@@ -108,7 +110,7 @@ def test_only_the_backend_uses_the_extension_interfaces_of_jax():
 
 def test_nothing_public_is_left_out_of_the_list():
     found = {name for name, x in vars(mrijax).items() if name[0] != "_" and not inspect.ismodule(x)}
-    assert found - {"Any", "import_module"} == set(mrijax.__all__)
+    assert found - {"ModuleType", "import_module"} == set(mrijax.__all__)
 
 
 def test_every_public_function_and_class_has_its_own_docstring():

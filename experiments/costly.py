@@ -20,7 +20,7 @@ Part = Callable[..., jax.Array]
 Mark = Callable[[Part], Part]
 Weights = list[jax.Array]
 
-_LEARNED_SIZES = (6, 256, 256, 8)
+LEARNED_SIZES = (6, 256, 256, 8)
 
 
 def unmarked(function: Part) -> Part:
@@ -63,7 +63,7 @@ def learned(members: int = 32, seed: int = 0, mark: Mark = unmarked) -> Model:
 
     The network reads their energies and their surroundings.
     """
-    network = mark(_network(_LEARNED_SIZES))
+    network = mark(_network(LEARNED_SIZES))
 
     def f(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
         return _oscillators(network, y, p)
@@ -95,7 +95,7 @@ def learned_trainable(members: int = 32, seed: int = 0, mark: Mark = unmarked) -
         weights, p = args
         return _oscillators(functools.partial(network, weights), y, p)
 
-    return Trainable(f, random_weights(_LEARNED_SIZES), learned(members, seed, mark))
+    return Trainable(f, random_weights(LEARNED_SIZES), learned(members, seed, mark))
 
 
 def calcium(

@@ -6,7 +6,15 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mrijax
-from experiments.examples import dosing, fitting, multistart, neurons, planets, reaction_diffusion
+from experiments.examples import (
+    dosing,
+    fitting,
+    multistart,
+    neurons,
+    planets,
+    reaction_diffusion,
+    training,
+)
 
 
 def single_rate(f_slow, f_fast, y0, end, args, **options):
@@ -96,3 +104,12 @@ def test_a_multistart_fit_reaches_the_noise_beside_starts_that_fail():
     rates = 10 ** np.asarray(fits.exponents[best])
     np.testing.assert_allclose(rates[identifiable], multistart.TRUE_RATES[identifiable], rtol=0.25)
     multistart.draw(data, fits).draw_without_rendering()
+
+
+# Optax needs the implicit promotion.
+@pytest.mark.exhaustive
+@jax.numpy_dtype_promotion("standard")
+def test_training_brings_a_marked_network_towards_its_data():
+    trained = training.train(members=4, updates=25)
+    assert trained.losses[-1] < 0.2 * trained.losses[0]
+    training.draw(trained).draw_without_rendering()

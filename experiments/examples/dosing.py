@@ -4,6 +4,7 @@ Each dose enters the gut as an impulse. Absorption into the blood is fast, and t
 saturable clearance is slow. Times are in hours, and amounts in milligrams.
 """
 
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from scipy.optimize import least_squares
 
 import mrijax
 
-DOSE, NOISE = 100.0, 1.0
+DOSE = 100.0
+NOISE = 1.0
 SAMPLES = np.concatenate([[0], np.linspace(0.2, 35.7, 72)])
 
 
@@ -28,7 +30,8 @@ class Patient(NamedTuple):
     second_dose: float  # It was due at 12, between doses at 0 and 24.
 
 
-TRUTH, FIRST_GUESS = Patient(4.0, 12.0, 40.0, 13.5), Patient(2.0, 8.0, 20.0, 12.0)
+TRUTH = Patient(absorption=4.0, most_cleared=12.0, half_saturation=40.0, second_dose=13.5)
+FIRST_GUESS = Patient(absorption=2.0, most_cleared=8.0, half_saturation=20.0, second_dose=12.0)
 
 
 def absorption(t: Array, y: Array, patient: Patient) -> Array:
@@ -52,8 +55,9 @@ def predict(patient: Patient, ts: np.ndarray) -> Array:
 def observe(noise: float) -> np.ndarray:
     """Blood levels at the sample times. They come from SciPy, restarted at each dose."""
     rate = jax.jit(lambda t, y: absorption(t, y, TRUTH) + clearance(t, y, TRUTH))
-    y, levels, edges = np.zeros(2), [], (0, TRUTH.second_dose, 24, 36)
-    for start, end in zip(edges, edges[1:], strict=False):
+    y = np.zeros(2)
+    levels = []
+    for start, end in pairwise([0, TRUTH.second_dose, 24, 36]):
         piece = solve_ivp(
             rate, (start, end), y + [DOSE, 0], rtol=1e-9, atol=1e-9, dense_output=True
         )
@@ -74,7 +78,8 @@ def fit(levels: np.ndarray) -> Patient:
 
 def draw(levels: np.ndarray, fitted: Patient) -> Figure:
     figure = Figure(figsize=(7, 3.5), layout="constrained")
-    axes, ts = figure.subplots(), np.linspace(0, 36, 721)
+    axes = figure.subplots()
+    ts = np.linspace(0, 36, 721)
     axes.plot(SAMPLES, levels, ".", color="grey", label="measured")
     axes.plot(ts, predict(FIRST_GUESS, ts), ":", label="first guess")
     axes.plot(ts, predict(fitted, ts), label="fitted")

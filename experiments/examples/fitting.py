@@ -5,7 +5,6 @@ is known but for its frequency. A small neural network stands in for the law of 
 """
 
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +16,24 @@ from matplotlib.figure import Figure
 
 import mrijax
 
-TRUE_FREQUENCY, FIRST_GUESS = 30.0, 24.0
+TRUE_FREQUENCY = 30.0
+FIRST_GUESS = 24.0
 NOISE = 0.05
 TS = np.linspace(0, 2, 81)
 WIDTH = 16
 
+# The logarithm of the frequency, and the two layers of the network.
+Parameters = dict[str, Array]
 
-def oscillator(t: Array, y: Array, model: dict[str, Any]) -> Array:
+
+def oscillator(t: Array, y: Array, model: Parameters) -> Array:
     q, p, warmth = y
-    rate, damping = jnp.exp(model["log_frequency"]) * (1 + 0.1 * warmth), 0.5 * warmth
+    rate = jnp.exp(model["log_frequency"]) * (1 + 0.1 * warmth)
+    damping = 0.5 * warmth
     return jnp.array([rate * p - damping * q, -rate * q - damping * p, 0])
 
 
-def neural_law(t: Array, y: Array, model: dict[str, Any]) -> Array:
+def neural_law(t: Array, y: Array, model: Parameters) -> Array:
     q, p, warmth = y
     hidden = jnp.tanh(jnp.array([q**2 + p**2, warmth, 1]) @ model["hidden"])
     return jnp.array([0, 0, hidden @ model["output"]])
@@ -40,7 +44,7 @@ def observe(members: int) -> tuple[Array, Array]:
 
     def true_law(y: Array, t: Array) -> Array:
         warming = 2 * jnp.tanh(y[0] ** 2 + y[1] ** 2) - 1.5 * y[2]
-        return oscillator(t, y, {"log_frequency": np.log(TRUE_FREQUENCY)}).at[2].set(warming)
+        return oscillator(t, y, {"log_frequency": jnp.log(TRUE_FREQUENCY)}).at[2].set(warming)
 
     rng = np.random.default_rng(0)
     starts = jnp.asarray(rng.uniform([0.5, -0.5, 0], [1.5, 0.5, 1], (members, 3)))
@@ -48,11 +52,13 @@ def observe(members: int) -> tuple[Array, Array]:
     return starts, clean + NOISE * rng.normal(size=clean.shape)
 
 
-def predict(model: dict[str, Any], y0: Array, ts: Array) -> mrijax.Solution:
+def predict(model: Parameters, y0: Array, ts: Array) -> mrijax.Solution:
     return mrijax.solve(neural_law, oscillator, y0, ts, model, rtol=1e-4, atol=1e-4)
 
 
-def loss(model: dict[str, Any], starts: Array, data: Array, horizon: Array) -> tuple[Array, Any]:
+def loss(
+    model: Parameters, starts: Array, data: Array, horizon: Array
+) -> tuple[Array, mrijax.Solution]:
     """The mean squared misfit up to the horizon, and the solutions. It is NaN if a member fails."""
     solutions = mrijax.ensemble(predict, (None, 0, None))(model, starts, jnp.minimum(TS, horizon))
     return jnp.mean((solutions.ys - data) ** 2, where=(horizon >= TS)[None, :, None]), solutions
@@ -61,16 +67,23 @@ def loss(model: dict[str, Any], starts: Array, data: Array, horizon: Array) -> t
 def fit(starts: Array, data: Array, updates: int) -> tuple[np.ndarray, mrijax.Solution]:
     """The frequency before each update, and the solutions before the last."""
     hidden = np.random.default_rng(1).normal(size=(3, WIDTH)) / 2
-    model: Any = {"log_frequency": np.log(FIRST_GUESS), "hidden": hidden, "output": np.zeros(WIDTH)}
+    model = {
+        "log_frequency": jnp.asarray(np.log(FIRST_GUESS)),
+        "hidden": jnp.asarray(hidden),
+        "output": jnp.zeros(WIDTH),
+    }
     optimiser = optax.adam(optax.cosine_decay_schedule(0.03, updates))
 
     @jax.jit
-    def update(model: Any, state: Any, horizon: Array) -> tuple[Any, Any, mrijax.Solution]:
+    def update(
+        model: Parameters, state: optax.OptState, horizon: Array
+    ) -> tuple[Parameters, optax.OptState, mrijax.Solution]:
         gradient, solutions = jax.grad(loss, has_aux=True)(model, starts, data, horizon)
         change, state = optimiser.update(gradient, state)
         return optax.apply_updates(model, change), state, solutions
 
-    state, frequencies = optimiser.init(model), []
+    state = optimiser.init(model)
+    frequencies = []
     # Over many periods the misfit has false minima in the frequency, so start with about one.
     for horizon in np.interp(np.arange(updates), [0.1 * updates, 0.6 * updates], [0.2, TS[-1]]):
         frequencies.append(np.exp(model["log_frequency"]))

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 
 import mrijax
 
-TRACE_TIME, EXCITATION_TIME = 50.0, 100.0
+TRACE_TIME = 50.0
+EXCITATION_TIME = 100.0
 RUNAWAY = 2.0
 
 
@@ -55,12 +56,18 @@ def draw_network(couplings: np.ndarray, neurons: int) -> tuple[Array, Network]:
     y0 = np.tile([[-1.3], [-7.5], [0.0], [0.0], [0.0]], neurons)
     y0[2] = rng.uniform(1.6, 2.2, neurons)
     currents = rng.uniform(1.5, 2.0, neurons)
-    return jnp.asarray(y0), Network(*map(jnp.asarray, (weights, currents, couplings)))
+    networks = Network(
+        weights=jnp.asarray(weights),
+        currents=jnp.asarray(currents),
+        coupling=jnp.asarray(couplings),
+    )
+    return jnp.asarray(y0), networks
 
 
 def simulate(y0: Array, networks: Network, end: float) -> mrijax.Solution:
     def run(coupling: Array) -> mrijax.Solution:
-        ts, network = np.linspace(0, end, 2001), networks._replace(coupling=coupling)
+        ts = np.linspace(0, end, 2001)
+        network = networks._replace(coupling=coupling)
         return mrijax.solve(exciting, spiking, y0, ts, network, rtol=1e-5, event=runs_away)
 
     solutions = mrijax.ensemble(run)(networks.coupling)

@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 
 import mrijax
 
-CLOSE_PLANET, GIANT, BELT = 0, 1, slice(2, None)
+CLOSE_PLANET = 0
+GIANT = 1
+BELT = slice(2, None)
 SOFTENING = 0.05
 
 
@@ -56,7 +58,8 @@ def simulate(y0: np.ndarray, masses: np.ndarray, years: float) -> mrijax.Solutio
 
 def eccentricities(y: Array) -> dict[str, Array]:
     (x, z), (vx, vz) = y[..., BELT]
-    momentum, radius = x * vz - z * vx, jnp.hypot(x, z)
+    momentum = x * vz - z * vx
+    radius = jnp.hypot(x, z)
     belt = jnp.hypot(momentum * vz - x / radius, -momentum * vx - z / radius)
     return {"most eccentric asteroid": belt.max(), "mean of the belt": belt.mean()}
 

@@ -7,11 +7,13 @@ use_directory_urls: false # so that site/ can be read straight from the disk
 nav:
   - index.md
   - Tutorial: tutorial.md
-  - Splitting an equation: splitting.md
+  - Costly parts and splits: splitting.md
+  - How a solve will run: explain.md
   - Methods and controllers: methods.md
   - Ensembles: ensembles.md
   - Backends: backends.md
   - Accuracy: accuracy.md
+  - Saving and dense output: saving.md
   - Events and impulses: events.md
   - Gradients: gradients.md
   - Statuses: statuses.md

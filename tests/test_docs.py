@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.integrate import solve_ivp
 
 import mrijax
 
@@ -38,9 +39,16 @@ def run_blocks(text, source):
     return names
 
 
-def check_readme(solutions, **_):
-    warmth = 1 - np.exp(-np.linspace(0, 2, 11))
-    np.testing.assert_allclose(solutions.ys[..., 2], np.tile(warmth, (1000, 1)), atol=1e-3)
+def check_readme(kinetics, rates, solutions, marked, split, **_):
+    for member in 0, -1:
+        f = jax.jit(lambda t, y, member=member: kinetics(t, y, rates[member]))
+        expected = solve_ivp(f, (0, 1e4), [1, 0, 0], "LSODA", rtol=1e-9, atol=1e-14).y[:, -1]
+        np.testing.assert_allclose(solutions.y_final[member], expected, rtol=1e-3)
+    # The oscillator keeps its energy of 1, so the warmth relaxes to a constant.
+    warmth = np.tanh(np.linspace(0, 2, 5000)).mean() * -np.expm1(-2)
+    for solution in marked, split:
+        np.testing.assert_allclose(solution.y_final[2], warmth, rtol=1e-3)
+        assert 10 * solution.stats.slow_evals < solution.stats.fast_evals
 
 
 def check_splitting(marked, **_):
@@ -77,6 +85,15 @@ def check_events(ball, dosed, used_up, **_):
     np.testing.assert_allclose(used_up.ys, [1, 0.25, 0], atol=1e-5)
 
 
+def check_saving(solution, states, **_):
+    def position(t):
+        frequency = np.sqrt(399.75)
+        return np.exp(-t / 2) * (np.cos(frequency * t) + np.sin(frequency * t) / (2 * frequency))
+
+    np.testing.assert_allclose(solution.ys["position"], position(solution.ts), atol=1e-4)
+    np.testing.assert_allclose(states[:, 0], position(np.array([1.234, 0.05, np.nan])), atol=1e-4)
+
+
 def check_architecture(solution, **_):
     np.testing.assert_allclose(solution.y_final, np.exp(-3), rtol=1e-4)
 
@@ -85,13 +102,11 @@ def check_statuses(solutions, **_):
     assert solutions.success.tolist() == [True, False, False]
 
 
-def check_migrating(f, f_slow, f_fast, ts, ys, **_):
-    args = {"decay": 0.5, "frequency": 40.0}
-    assert f(2.0, 0.3, **args) == f_slow(0.3, 2.0, args) + f_fast(0.3, 2.0, args)
-    exact = np.exp(-ts / 2) + ((np.cos(40 * ts) - np.exp(-ts / 2)) / 2 + 40 * np.sin(40 * ts)) / (
-        40**2 + 0.25
-    )
-    np.testing.assert_allclose(ys, exact, rtol=1e-4)
+def check_migrating(theirs, ours, ts, **_):
+    decay = np.exp(-ts / 2)
+    exact = decay + ((np.cos(40 * ts) - decay) / 2 + 40 * np.sin(40 * ts)) / (40**2 + 0.25)
+    np.testing.assert_allclose(theirs.y[0], exact, rtol=1e-4)
+    np.testing.assert_allclose(ours.ys[:, 0], exact, rtol=1e-4)
 
 
 def check_extending(values, gradients, order, **_):
@@ -102,8 +117,9 @@ def check_extending(values, gradients, order, **_):
     assert round(float(order)) == 2
 
 
-def check_tutorial(errors, solutions, fitted, **_):
+def check_tutorial(errors, solutions, fitted, marked, **_):
     assert errors[0] < 1e-4 and errors[1] < 2e-6
+    assert 10 * marked.stats.slow_evals < marked.stats.fast_evals
     cooling = np.linspace(0.5, 2, 200)
     np.testing.assert_allclose(solutions.y_final[:, 2], -np.expm1(-4 * cooling) / cooling, 1e-4)
     np.testing.assert_allclose(fitted["frequency"], 30, rtol=2e-3)
@@ -117,6 +133,7 @@ CHECKS = {
     "ensembles.md": check_ensembles,
     "accuracy.md": check_accuracy,
     "gradients.md": check_gradients,
+    "saving.md": check_saving,
     "events.md": check_events,
     "architecture.md": check_architecture,
     "statuses.md": check_statuses,

@@ -7,7 +7,7 @@ import pytest
 
 import mrijax
 from mrijax._slow.fallback import trials
-from mrijax._slow.fallback.trials import Effort, Trials
+from mrijax._slow.fallback.trials import Trials, WorkDone
 
 TS = np.linspace(0, 6, 5)
 FREQUENCY = 2000.0
@@ -83,8 +83,8 @@ def scripted(fast_share, whole_speed, remaining=1e6):
 
     def turn(now, _):
         one = jnp.int32(1)
-        of_split = Effort(jnp.array(10.0), jnp.array(10.0), one, one, 2 * one, fast_share)
-        of_whole = Effort(jnp.array(8.0), 8 * whole_speed, 8 * one, one, one, jnp.array(0.0))
+        of_split = WorkDone(jnp.array(10.0), jnp.array(10.0), one, one, 2 * one, fast_share)
+        of_whole = WorkDone(jnp.array(8.0), 8 * whole_speed, 8 * one, one, one, jnp.array(0.0))
         effort = jax.tree.map(lambda a, b: jnp.where(now.is_whole, a, b), of_whole, of_split)
         new = trials.review(now, effort, whole_speed, remaining, whole_attempt_cost=1.0)
         return new, new.is_whole

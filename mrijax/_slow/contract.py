@@ -7,7 +7,7 @@ knows more of a method than this file says.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +20,11 @@ from mrijax._jax.trees import count
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
 from mrijax._slow.aliasing.watch import Watch
 from mrijax._slow.equation import Equation
+
+# The two parts of a method's state, and what its steps tell its own `review`. All are pytrees.
+Values = TypeVar("Values")
+Memory = TypeVar("Memory")
+Details = TypeVar("Details")
 
 
 class StepObserver(FastObserver, Protocol):
@@ -43,21 +48,21 @@ class StepObserver(FastObserver, Protocol):
         """The same observer with another `budget`."""
 
 
-class SlowState(NamedTuple):
+class SlowState(NamedTuple, Generic[Values, Memory]):
     """What a method carries from step to step."""
 
     # Floats on which the next step's result depends, such as past values of the slow term. They
     # are differentiated along with y, and are kept only if the step is accepted.
-    values: ArrayTree
+    values: Values
     # What bears on the choice and the cost of steps alone, such as the size of the next fast step.
     # It has no derivative, and is kept whether or not the step is accepted.
-    memory: ArrayTree
+    memory: Memory
 
 
-class SlowStart(NamedTuple):
+class SlowStart(NamedTuple, Generic[Values, Memory]):
     """How a method begins a solve."""
 
-    state: SlowState
+    state: SlowState[Values, Memory]
     step: Time  # the size of the first step
     work: Work
 
@@ -94,11 +99,11 @@ class SlowTask(NamedTuple):
     watch: Watch | None = None  # of the fast motion, if the guard against aliasing is around
 
 
-class SlowStep(NamedTuple):
+class SlowStep(NamedTuple, Generic[Values, Memory, Details]):
     """The outcome of a `SlowTask`. Errors are in units of the tolerance."""
 
     y: Sum
-    state: SlowState
+    state: SlowState[Values, Memory]
     slow_error: Array
     fast_error: Array
     approved: Flag  # False if the step was left unfinished, as it would be rejected
@@ -110,14 +115,14 @@ class SlowStep(NamedTuple):
     reached: Array | None = None  # the tau of `y`, if the step may end early
     steering_error: Array | None = None  # what the controller sees in place of `slow_error`
     inner_attempts: tuple[Count, Count] | None = None  # accepted and rejected, to count as steps
-    details: ArrayTree = None  # for the method's own `review`
+    details: Details = None  # type: ignore[assignment]
     watch: Watch | None = None  # the task's, after the step
 
 
-class Review(NamedTuple):
+class Review(NamedTuple, Generic[Memory]):
     """What a method makes of the controller's verdict."""
 
-    memory: ArrayTree
+    memory: Memory
     longest_step: Time | None = None  # a bound on the controller's next proposal
     # The attempt was an experiment that failed, so the controller is to go on as before it.
     is_forgotten: Flag | None = None
@@ -159,7 +164,7 @@ class MethodsInUse(NamedTuple):
     used_fast_solvers: Count
 
 
-class SlowMethod(ABC):
+class SlowMethod(ABC, Generic[Values, Memory, Details]):
     """A way to take slow steps. A subclass gives `init` and `step`; the rest have defaults.
 
     An instance is structure: it holds no traced value. All numbers arrive in the `Equation`.
@@ -177,42 +182,53 @@ class SlowMethod(ABC):
     @abstractmethod
     def init(
         self, equation: Equation, span: Interval, y: Vector, first_step: Time | None
-    ) -> SlowStart:
+    ) -> SlowStart[Values, Memory]:
         """Begin at y. `span` covers the whole solve, and `first_step` is the user's, if given."""
 
     @abstractmethod
-    def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
+    def step(
+        self, task: SlowTask, state: SlowState[Values, Memory], observations: Observations
+    ) -> SlowStep[Values, Memory, Details]:
         """Attempt one step."""
 
     def restart(
-        self, equation: Equation, t: Time, y: Vector, state: SlowState
-    ) -> tuple[SlowState, Work]:
+        self, equation: Equation, t: Time, y: Vector, state: SlowState[Values, Memory]
+    ) -> tuple[SlowState[Values, Memory], Work]:
         """The state from which to go on after a jump in y or in f, and the work that took."""
         return state, Work()
 
     def review(
-        self, task: SlowTask, before: SlowState, step: SlowStep, accepted: Flag, attempts: Count
-    ) -> Review:
+        self,
+        task: SlowTask,
+        before: SlowState[Values, Memory],
+        step: SlowStep[Values, Memory, Details],
+        accepted: Flag,
+        attempts: Count,
+    ) -> Review[Memory]:
         """Learn from the verdict on a step. `attempts` counts those of the solve, with this one."""
         return Review(step.state.memory)
 
-    def plan(self, state: SlowState, outlook: Outlook) -> StepPlan:
+    def plan(self, state: SlowState[Values, Memory], outlook: Outlook) -> StepPlan:
         """The next step, given the controller's proposal."""
         return StepPlan(outlook.proposed_step)
 
-    def slope(self, equation: Equation, t: Time, y: Vector, state: SlowState) -> Vector:
+    def slope(
+        self, equation: Equation, t: Time, y: Vector, state: SlowState[Values, Memory]
+    ) -> Vector:
         """The whole right-hand side at the y to which the state belongs."""
         return equation.slope(t, y)
 
-    def in_use(self, state: SlowState) -> MethodsInUse:
+    def in_use(self, state: SlowState[Values, Memory]) -> MethodsInUse:
         """Which of the methods and fast solvers are at work."""
         return MethodsInUse(count(0), count(0), count(1), count(1))
 
-    def fast_steps_per_pass(self, state: SlowState, step: SlowStep) -> Array:
+    def fast_steps_per_pass(
+        self, state: SlowState[Values, Memory], step: SlowStep[Values, Memory, Details]
+    ) -> Array:
         """The mean number of fast steps that cover the step once, which `History` calls M."""
         return jnp.maximum(step.work.fast_steps, 1).astype(step.slow_error.dtype)
 
-    def expense(self, step: SlowStep) -> Expense:
+    def expense(self, step: SlowStep[Values, Memory, Details]) -> Expense:
         """What a step has cost, by which a member may choose another method."""
         evaluations = jnp.asarray(
             step.work.slow_evals + step.work.fast_evals, step.slow_error.dtype

@@ -53,8 +53,12 @@ class WindowMemory(NamedTuple):
     longest: Time  # infinite until a window is rejected
 
 
+WindowState = SlowState[tuple[()], WindowMemory]
+WindowStep = SlowStep[tuple[()], WindowMemory, None]
+
+
 @dataclass(frozen=True)
-class SingleRate(SlowMethod):
+class SingleRate(SlowMethod[tuple[()], WindowMemory, None]):
     """One fast solve to a window. The solve's steps are the fast ones, unless a field says not."""
 
     fast: FastMethod
@@ -71,24 +75,24 @@ class SingleRate(SlowMethod):
 
     def init(
         self, equation: Equation, span: Interval, y: Vector, first_step: Time | None
-    ) -> SlowStart:
+    ) -> SlowStart[tuple[()], WindowMemory]:
         work = Work()
         if first_step is None:
             _, first_step = estimate_first_step(equation, span, y, self.order)
             work = Work(fast_evals=2, middle_evals=(2,) * self.middle_levels)
         return SlowStart(self.first_state(equation, y, first_step), first_step, work)
 
-    def first_state(self, equation: Equation, y: Vector, h: Time) -> SlowState:
+    def first_state(self, equation: Equation, y: Vector, h: Time) -> WindowState:
         """The state before a first step of size h."""
         fast = self.fast.init(equation.fast, equation.fast.moved.take(y), h)
         return SlowState((), WindowMemory(fast, longest=jnp.full_like(h, jnp.inf)))
 
-    def plan(self, state: SlowState, outlook: Outlook) -> StepPlan:
+    def plan(self, state: WindowState, outlook: Outlook) -> StepPlan:
         if self.follows_controller:
             return StepPlan(outlook.proposed_step)
         return StepPlan(jnp.minimum(state.memory.longest, outlook.span))
 
-    def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
+    def step(self, task: SlowTask, state: WindowState, observations: Observations) -> WindowStep:
         term = task.equation.fast
         y = task.y
         size = jnp.abs(task.interval.step)
@@ -154,18 +158,18 @@ class SingleRate(SlowMethod):
         return jnp.fmax(_TOLERANCE_SHARE, task.equation.norm.rounding(task.y.value))
 
     def review(
-        self, task: SlowTask, before: SlowState, step: SlowStep, accepted: Flag, attempts: Count
-    ) -> Review:
+        self, task: SlowTask, before: WindowState, step: WindowStep, accepted: Flag, attempts: Count
+    ) -> Review[WindowMemory]:
         fast, longest = step.state.memory
         # A solve that failed has shrunk its step to nothing, from which it could not recover.
         h = jnp.where(accepted, fast.h, before.memory.fast.h)
         longest = jnp.where(accepted, _REGROWTH * longest, _CUT * jnp.abs(task.interval.step))
         return Review(WindowMemory(fast._replace(h=h), longest))
 
-    def in_use(self, state: SlowState) -> MethodsInUse:
+    def in_use(self, state: WindowState) -> MethodsInUse:
         return fast_solves.in_use(state.memory.fast)
 
-    def expense(self, step: SlowStep) -> Expense:
+    def expense(self, step: WindowStep) -> Expense:
         return fast_solves.expense(self.fast, step.state.memory.fast, step.work, slow_cost=0)
 
     def describe(self) -> str:

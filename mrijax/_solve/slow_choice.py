@@ -1,5 +1,6 @@
 """Choose the slow part and the slow method, where the user has not."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from mrijax._control.contract import Traits
 from mrijax._fast.driver import FastMethod
 from mrijax._jax.hoisting import Hoisted, hoist
-from mrijax._jax.types import Term, Time, Vector
+from mrijax._jax.types import Time, Vector
 from mrijax._slow.adams.method import Adams
 from mrijax._slow.contract import SlowMethod
 from mrijax._slow.equation import Equation
@@ -73,6 +74,7 @@ def choose_method(assembly: Assembly, steering: Steering) -> Choice:
             'steps or M sub-cycles. Leave `controller` out, or name a table such as "ERK45a".'
         )
     if given.f_slow is None:
+        assert not isinstance(given.f_fast, Multirate)
         return _for_one_function(assembly, steering, assembly.trace(given.f_fast, "f"))
     if isinstance(given.f_slow, IMEX) or isinstance(given.f_fast, Multirate):
         equation, method = _for_a_sum(assembly, steering, given.f_slow, given.f_fast)
@@ -236,7 +238,7 @@ def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice
     )
 
 
-def _hoist(assembly: Assembly, term: Term, *more: Array) -> Hoisted:
+def _hoist(assembly: Assembly, term: Callable[..., Array], *more: Array) -> Hoisted:
     return hoist(term, assembly.y.ravel()[0], assembly.y, *more)
 
 

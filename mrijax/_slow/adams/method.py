@@ -68,8 +68,12 @@ class AdamsMemory(NamedTuple):
     scale: Array | None  # the largest size so far of each entry of a g that is no slope
 
 
+AdamsState = SlowState[Array, AdamsMemory]
+AdamsStep = SlowStep[Array, AdamsMemory, Count]
+
+
 @dataclass(frozen=True)
-class Adams(SlowMethod):
+class Adams(SlowMethod[Array, AdamsMemory, Count]):
     """Multirate Adams of variable step and order."""
 
     fast: FastMethod
@@ -88,7 +92,7 @@ class Adams(SlowMethod):
 
     def init(
         self, equation: Equation, span: Interval, y: Vector, first_step: Time | None
-    ) -> SlowStart:
+    ) -> SlowStart[Array, AdamsMemory]:
         if first_step is None:
             values, first_step = estimate_first_step(equation, span, y, order=1)
             work = Work(slow_evals=2, fast_evals=2, middle_evals=(2,) * self.middle_levels)
@@ -107,14 +111,14 @@ class Adams(SlowMethod):
         return SlowStart(SlowState(table, memory), first_step, work)
 
     def restart(
-        self, equation: Equation, t: Time, y: Vector, state: SlowState
-    ) -> tuple[SlowState, Work]:
+        self, equation: Equation, t: Time, y: Vector, state: AdamsState
+    ) -> tuple[AdamsState, Work]:
         table = first_table(slow_term(equation)(t, y), self.highest_order)
         nodes = Nodes.first(self.highest_order, y.dtype)
         memory = state.memory._replace(nodes=nodes, choice=OrderChoice.first())
         return SlowState(table, memory), Work(slow_evals=1)
 
-    def plan(self, state: SlowState, outlook: Outlook) -> StepPlan:
+    def plan(self, state: AdamsState, outlook: Outlook) -> StepPlan:
         memory = state.memory
         step = bounds.cautious_step(outlook, memory.blind)
         has_restarted = memory.nodes.known == 1
@@ -124,7 +128,7 @@ class Adams(SlowMethod):
         pays = (outlook.save_spacing >= step) & (outlook.to_next_save > _NEAREST_SAVE * step)
         return StepPlan(step, ends_on_save=pays & ~memory.blind)
 
-    def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
+    def step(self, task: SlowTask, state: AdamsState, observations: Observations) -> AdamsStep:
         table, memory = state
         size = jnp.abs(task.interval.step)
         basis = Basis.of(memory.nodes, size)
@@ -158,7 +162,7 @@ class Adams(SlowMethod):
         )
         return step if self.replays else self._with_estimates(inputs, last, step)
 
-    def _with_estimates(self, inputs: PassInputs, last: Passes, step: SlowStep) -> SlowStep:
+    def _with_estimates(self, inputs: PassInputs, last: Passes, step: AdamsStep) -> AdamsStep:
         """The step with its error, and with the memory that the next one gets if it is accepted."""
         task = inputs.task
         memory = step.state.memory
@@ -192,8 +196,8 @@ class Adams(SlowMethod):
         )
 
     def review(
-        self, task: SlowTask, before: SlowState, step: SlowStep, accepted: Flag, attempts: Count
-    ) -> Review:
+        self, task: SlowTask, before: AdamsState, step: AdamsStep, accepted: Flag, attempts: Count
+    ) -> Review[AdamsMemory]:
         old = before.memory
         new = step.state.memory
         size = jnp.abs(task.interval.step)
@@ -209,16 +213,16 @@ class Adams(SlowMethod):
         longest_step = bounds.step_within_budget(task, self.fast, step.details)
         return Review(memory._replace(nodes=nodes, choice=choice), longest_step)
 
-    def slope(self, equation: Equation, t: Time, y: Vector, state: SlowState) -> Vector:
+    def slope(self, equation: Equation, t: Time, y: Vector, state: AdamsState) -> Vector:
         return equation.slope_given(t, y, (state.values[0],))
 
-    def in_use(self, state: SlowState) -> MethodsInUse:
+    def in_use(self, state: AdamsState) -> MethodsInUse:
         return fast_solves.in_use(state.memory.fast)
 
-    def fast_steps_per_pass(self, state: SlowState, step: SlowStep) -> Array:
+    def fast_steps_per_pass(self, state: AdamsState, step: AdamsStep) -> Array:
         return jnp.maximum(step.details, 1).astype(step.slow_error.dtype)
 
-    def expense(self, step: SlowStep) -> Expense:
+    def expense(self, step: AdamsStep) -> Expense:
         return fast_solves.expense(self.fast, step.state.memory.fast, step.work, self.slow_cost)
 
     def describe(self) -> str:

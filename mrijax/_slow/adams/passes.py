@@ -39,6 +39,7 @@ from mrijax._slow.forcing import (
     whole_state,
 )
 
+# The passes of a step, in order.
 _PREDICTOR, _CORRECTOR, _OBSERVED = range(3)
 # Where the two passes end closer than this many tolerances, g is not evaluated a second time.
 _NEGLIGIBLE_GAP = 0.01
@@ -245,6 +246,7 @@ def _measure(
 
 
 def slow_term(equation: Equation) -> Term:
+    """g, whether it is a term of a sum or a part inside the fast term."""
     term = equation.explicit if equation.costly is None else equation.costly
     assert term is not None
     return term
@@ -257,7 +259,9 @@ def predicted_value(inputs: PassInputs) -> Array:
 
 
 def new_scale(inputs: PassInputs, now: Passes) -> Array:
+    """The largest size of each entry of g, with this step's values."""
     sizes = jnp.maximum(jnp.abs(inputs.table[0]), jnp.abs(now.value))
+    assert inputs.scale is not None
     return jnp.maximum(inputs.scale, lax.stop_gradient(sizes))
 
 

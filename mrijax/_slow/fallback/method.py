@@ -25,8 +25,8 @@ from mrijax._slow.contract import (
 )
 from mrijax._slow.equation import Equation
 from mrijax._slow.fallback import trials
-from mrijax._slow.fallback.trials import Effort, Trials
-from mrijax._slow.single_rate import SingleRate, WindowMemory
+from mrijax._slow.fallback.trials import Trials, WorkDone
+from mrijax._slow.single_rate import SingleRate, WindowMemory, WindowState
 
 # Members that share a vector wait for each other in every turn of the loop. Short windows keep one
 # that has just left its split from running on alone. They grow with the work done, by this share.
@@ -58,8 +58,12 @@ class _Attempts(NamedTuple):
     saves: Count  # that lay inside the split method's step
 
 
+FallbackState = SlowState[ArrayTree, FallbackMemory]
+FallbackStep = SlowStep[ArrayTree, FallbackMemory, _Attempts]
+
+
 @dataclass(frozen=True)
-class Fallback(SlowMethod):
+class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
     """It needs the `whole` of the equation."""
 
     split: SlowMethod
@@ -76,7 +80,7 @@ class Fallback(SlowMethod):
 
     def init(
         self, equation: Equation, span: Interval, y: Vector, first_step: Time | None
-    ) -> SlowStart:
+    ) -> SlowStart[ArrayTree, FallbackMemory]:
         start = self.split.init(equation, span, y, first_step)
         memory = FallbackMemory(
             split=start.state.memory,
@@ -91,12 +95,12 @@ class Fallback(SlowMethod):
         return start._replace(state=SlowState(start.state.values, memory))
 
     def restart(
-        self, equation: Equation, t: Time, y: Vector, state: SlowState
-    ) -> tuple[SlowState, Work]:
+        self, equation: Equation, t: Time, y: Vector, state: FallbackState
+    ) -> tuple[FallbackState, Work]:
         split, work = self.split.restart(equation, t, y, _of_split(state))
         return SlowState(split.values, state.memory._replace(split=split.memory)), work
 
-    def plan(self, state: SlowState, outlook: Outlook) -> StepPlan:
+    def plan(self, state: FallbackState, outlook: Outlook) -> StepPlan:
         memory = state.memory
         is_whole = memory.trials.is_whole
         split = self.split.plan(_of_split(state), outlook)
@@ -108,7 +112,9 @@ class Fallback(SlowMethod):
         is_exact = None if split.is_exact is None else split.is_exact & ~is_whole
         return StepPlan(jnp.where(is_whole, whole.step, step), ends_on_save, is_exact)
 
-    def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
+    def step(
+        self, task: SlowTask, state: FallbackState, observations: Observations
+    ) -> FallbackStep:
         memory = state.memory
         is_whole = memory.trials.is_whole
 
@@ -122,11 +128,13 @@ class Fallback(SlowMethod):
         split_before, restart_work = when_any(is_split & memory.is_stale, restart, unchanged)
         split = self.split.step(task._replace(active=is_split), split_before, observations)
         saves = count(0)
-        if observations.saved is not None:
+        if observations.saved is not None and split.observations.saved is not None:
             saves = split.observations.saved - observations.saved
         # An idle method leaves the saves as they are, so they pass through both.
         observations = observations._replace(rows=split.observations.rows)
         whole = self.whole.step(self._whole_task(task, state), _of_whole(state), observations)
+
+        assert whole.reached is not None
 
         # Each evaluation of the whole is one of the slow part and one of the fast part.
         whole_work = whole.work.plus(Work(slow_evals=whole.work.fast_evals))
@@ -155,7 +163,7 @@ class Fallback(SlowMethod):
             details=_Attempts(split_before, _without_rows(split), _without_rows(whole), saves),
         )
 
-    def _whole_task(self, task: SlowTask, state: SlowState) -> SlowTask:
+    def _whole_task(self, task: SlowTask, state: FallbackState) -> SlowTask:
         return task._replace(
             equation=task.equation.as_one_function(),
             active=task.active & state.memory.trials.is_whole,
@@ -163,21 +171,27 @@ class Fallback(SlowMethod):
         )
 
     def review(
-        self, task: SlowTask, before: SlowState, step: SlowStep, accepted: Flag, attempts: Count
-    ) -> Review:
+        self,
+        task: SlowTask,
+        before: FallbackState,
+        step: FallbackStep,
+        accepted: Flag,
+        attempts: Count,
+    ) -> Review[FallbackMemory]:
         memory = before.memory
         is_whole = memory.trials.is_whole
         size = jnp.abs(task.interval.step)
-        tried: _Attempts = step.details
+        tried = step.details
         # The loop may have added to the error, and the split method is to see that.
         split_step = tried.split._replace(slow_error=step.slow_error, fault=step.fault)
         split = self.split.review(task, tried.split_before, split_step, accepted, attempts)
         whole_task = self._whole_task(task, before)
         whole = self.whole.review(whole_task, _of_whole(before), tried.whole, accepted, attempts)
 
+        assert step.reached is not None
         fast_attempts = count(step.work.fast_steps + step.work.rejected_fast_steps)
         expense = select(is_whole, self.whole.expense(tried.whole), self.split.expense(tried.split))
-        turn = Effort(
+        turn = WorkDone(
             cost=expense.cost,
             covered=jnp.where(accepted, step.reached * size, 0),
             attempts=jnp.where(is_whole, jnp.maximum(fast_attempts, 1), 1),
@@ -218,12 +232,12 @@ class Fallback(SlowMethod):
             is_forgotten=jnp.where(is_whole, accepted, is_forgotten),
         )
 
-    def slope(self, equation: Equation, t: Time, y: Vector, state: SlowState) -> Vector:
+    def slope(self, equation: Equation, t: Time, y: Vector, state: FallbackState) -> Vector:
         slope = self.split.slope(equation, t, y, _of_split(state))
         is_unknown = state.memory.trials.is_whole | state.memory.is_stale
         return when_any(is_unknown, lambda _: equation.slope(t, y), slope)
 
-    def in_use(self, state: SlowState) -> MethodsInUse:
+    def in_use(self, state: FallbackState) -> MethodsInUse:
         is_whole = state.memory.trials.is_whole
         split = self.split.in_use(_of_split(state))
         whole = self.whole.in_use(_of_whole(state))
@@ -238,8 +252,8 @@ class Fallback(SlowMethod):
             | ((was_whole * whole.used_fast_solvers) << solvers),
         )
 
-    def fast_steps_per_pass(self, state: SlowState, step: SlowStep) -> Array:
-        tried: _Attempts = step.details
+    def fast_steps_per_pass(self, state: FallbackState, step: FallbackStep) -> Array:
+        tried = step.details
         return jnp.where(
             state.memory.trials.is_whole,
             self.whole.fast_steps_per_pass(_of_whole(state), tried.whole),
@@ -263,11 +277,11 @@ class Fallback(SlowMethod):
         return replace(self, split=split, whole=self.whole.for_replay(solve_fast))
 
 
-def _of_split(state: SlowState) -> SlowState:
+def _of_split(state: FallbackState) -> SlowState:
     return SlowState(state.values, state.memory.split)
 
 
-def _of_whole(state: SlowState) -> SlowState:
+def _of_whole(state: FallbackState) -> WindowState:
     return SlowState((), state.memory.whole)
 
 

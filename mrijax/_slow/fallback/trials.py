@@ -38,7 +38,7 @@ _WORK_BETWEEN = 16.0
 _BACKOFF = 4.0
 
 
-class Effort(NamedTuple):
+class WorkDone(NamedTuple):
     """What one turn of the loop has done, or several together."""
 
     cost: Array
@@ -49,14 +49,14 @@ class Effort(NamedTuple):
     fast_share: Array  # of each attempt, the share that one fast step could cover, summed
 
     @staticmethod
-    def none(like: Time) -> "Effort":
+    def none(like: Time) -> "WorkDone":
         """Before any turn."""
         zero = jnp.zeros_like(like)
-        return Effort(zero, zero, count(0), count(0), count(0), zero)
+        return WorkDone(zero, zero, count(0), count(0), count(0), zero)
 
-    def plus(self, other: "Effort") -> "Effort":
+    def plus(self, other: "WorkDone") -> "WorkDone":
         """Both together."""
-        return Effort(*(own + more for own, more in zip(self, other, strict=True)))
+        return WorkDone(*(own + more for own, more in zip(self, other, strict=True)))
 
 
 class Trials(NamedTuple):
@@ -65,7 +65,7 @@ class Trials(NamedTuple):
     is_whole: Flag
     on_trial: Flag
     other_speed: Array  # the time that the other way covered for a unit of cost, when it was left
-    period: Effort
+    period: WorkDone
     last_step: Time  # the mean slow step of the period before
     spent: Array  # the cost since the last trial
     backoff: Array
@@ -79,7 +79,7 @@ class Trials(NamedTuple):
             is_whole=jnp.array(False),
             on_trial=jnp.array(False),
             other_speed=zero,
-            period=Effort.none(step),
+            period=WorkDone.none(step),
             last_step=zero,
             spent=zero,
             backoff=zero + 1,
@@ -88,7 +88,7 @@ class Trials(NamedTuple):
 
 
 def review(
-    trials: Trials, turn: Effort, whole_speed: Array, remaining: Time, whole_attempt_cost: float
+    trials: Trials, turn: WorkDone, whole_speed: Array, remaining: Time, whole_attempt_cost: float
 ) -> Trials:
     """The choice after one more turn of the loop.
 
@@ -123,7 +123,7 @@ def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
         is_whole=tries | fails,
         on_trial=tries | (trials.on_trial & ~is_judged),
         other_speed=jnp.where(tries, speed, trials.other_speed),
-        period=Effort.none(step),
+        period=WorkDone.none(step),
         last_step=step,
         spent=jnp.where(tries | is_judged, 0, trials.spent),
         backoff=_backoff(trials, is_judged, fails),
@@ -142,7 +142,7 @@ def _review_whole(trials: Trials, speed: Array) -> Trials:
         is_whole=~(tries | fails),
         on_trial=tries,
         other_speed=speed,
-        period=Effort.none(speed),
+        period=WorkDone.none(speed),
         last_step=zero,
         spent=zero,
         backoff=_backoff(trials, is_judged, fails),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import mrijax
 from tests.equations import TIGHT, blow_up, both_controllers, linear
@@ -125,3 +126,25 @@ def test_weights_shared_by_an_ensemble_in_chunks():
     # A multiple of the identity commutes with every change to it.
     expected = np.exp(-3) * np.outer(np.ones(size), y0s.sum(axis=0))
     np.testing.assert_allclose(found(-np.eye(size)), expected, atol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_the_derivative_by_the_time_of_a_dose_into_a_stiff_exchange():
+    """It starts at 60,000 times the dose, and the slow decay acts on it as it collapses."""
+    decay = np.diag([-0.05, -0.04])
+    exchange = 6e4 * np.array([[-1, 0.9], [1, -0.9]])
+    dose = np.array([0.0, 1.0])
+
+    def final(time):
+        return mrijax.solve(
+            lambda t, y, _: decay @ y,
+            lambda t, y, _: exchange @ y,
+            np.array([900.0, 1000.0]),
+            [0, 1],
+            impulses=mrijax.Impulses(time[None], lambda i, t, y, _: y + dose),
+            method="ERK45a",
+        ).y_final
+
+    matrix = decay + exchange
+    expected = -matrix @ expm(0.7 * matrix) @ dose
+    np.testing.assert_allclose(jax.jacfwd(final)(jnp.array(0.3)), expected, rtol=1e-3)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from mrijax._autodiff.probe import Probe, choose_probe, probed
@@ -86,15 +87,27 @@ class Request(NamedTuple):
         moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
         solver = replace(solver, derivative_order=derivatives.order, moves_jumps=moves_jumps)
         solver = replace(solver, history=0, dense=0)
-        # Times are left out of the probe: they have no size of their own to be changed by.
+        # Saves and stops are left out of the probe: they have no size to be changed by.
         in_probe = moves._replace(grid=jax.tree.map(lambda _: False, moves.grid))
-        if moves.impulses is not None:
-            in_probe = in_probe._replace(impulses=moves.impulses._replace(times=False))
         return Request(
             solver=solver,
             problem=problem._replace(equation=probed(problem.equation, problem.y0)),
-            probe=choose_probe(problem, tuple(jax.tree.leaves(in_probe)), origins),
+            probe=choose_probe(
+                _with_sizes_of_times(problem), tuple(jax.tree.leaves(in_probe)), origins
+            ),
             moves_start=bool(moves.grid.first_time),
             termination=termination,
             derivatives=derivatives,
         )
+
+
+def _with_sizes_of_times(problem: TracedProblem) -> TracedProblem:
+    """The problem with the span, in place of each impulse's time, as the size to change that by.
+
+    The derivative by such a time starts from the jump in f that the impulse causes. If f is stiff,
+    that is far larger than the jump in y, and steps that suit y do not resolve its decay.
+    """
+    if problem.impulses is None:
+        return problem
+    sizes = jnp.full_like(problem.impulses.times, problem.grid.last - problem.grid.first)
+    return problem._replace(impulses=problem.impulses._replace(times=sizes))

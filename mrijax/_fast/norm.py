@@ -12,6 +12,10 @@ from jax.custom_derivatives import zero_from_primal
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.types import Vector
 
+# A sensitivity that falls by more than this in one step is not excused by its old size. The error
+# that may stay behind grows in proportion: at 300, a stiff dosing model kept 5,800 tolerances.
+_SENSITIVITY_COLLAPSE = 20
+
 # The scaled norm, an error, and the states by whose sizes its entries are weighted.
 _Arguments: TypeAlias = tuple[Hoisted, Vector, tuple[Vector, ...]]
 
@@ -33,7 +37,7 @@ class Norm:
     slack: Slack | None = field(default=None, metadata={"static": True})
 
     def __call__(self, error: Vector, *ys: Vector, is_implicit: bool = False) -> Array:
-        """Each entry is weighted by its largest size among `ys`."""
+        """Each entry is weighted by its largest size among `ys`, which are in order of time."""
         if self.slack is None:
             return _measure(self.scaled, error, ys)
         state_slack = self.slack.implicit_step if is_implicit else 1.0
@@ -71,6 +75,11 @@ def _larger_error(
     if isinstance(change_in_error, jax.Array):
         weights = tuple(change for change in changes_in_ys if isinstance(change, jax.Array))
         weights = weights or (jnp.zeros_like(change_in_error),)
+        if len(weights) == 2:
+            # After an impulse, the derivative by its time is as large as f, which may be stiff. It
+            # then collapses, and an error that was small beside it would stay behind.
+            old, new = weights
+            weights = (jnp.minimum(jnp.abs(old), _SENSITIVITY_COLLAPSE * jnp.abs(new)), new)
         of_change = _measure(scaled, change_in_error, weights) / tangent_slack
         # No step is short enough where f has no finite derivative. The result then shows that.
         size = jnp.maximum(size, jnp.where(jnp.isfinite(of_change), of_change, 0))

@@ -116,7 +116,7 @@ def _band_pass(damp: Callable[[Vector], Vector], drift: _Drift) -> Vector:
     """The part of the drift on which the fast term acts about once in a step."""
 
     def peel(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], None]:
-        remainder, _ = carry
+        remainder = carry[0]
         damped = damp(remainder)
         return varying((remainder - damped, damped)), None
 

@@ -35,8 +35,8 @@ def test_a_better_table_takes_over_within_a_few_steps():
     assert tables[:10].any() and tables[10:].mean() > 0.95 and used == 0b11
 
 
-@pytest.mark.parametrize("rival", [0.5, 1.0, 1.05])
-def test_a_table_that_is_no_clear_gain_is_tried_ever_more_rarely(rival):
+@pytest.mark.parametrize("rival", [0.5, 0.95, 1.0])
+def test_a_table_that_is_no_gain_is_tried_ever_more_rarely(rival):
     tables, forgotten, used = run([1.0, rival])
     waits = np.diff(np.flatnonzero(tables), prepend=0)
     assert used == 0b01 and 3 <= len(waits) <= STEPS // 25

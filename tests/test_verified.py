@@ -70,6 +70,16 @@ def test_it_has_a_gradient():
     assert jax.grad(final)(1.0) == pytest.approx(-np.exp(-3), rel=1e-5)
 
 
+@pytest.mark.parametrize("position", [0, pytest.param(1, marks=pytest.mark.exhaustive)])
+def test_either_term_may_be_none(position):
+    """Over 30 periods, the errors of the steps add up to more than the tolerance."""
+    terms = [None, None]
+    terms[position] = lambda t, y, _: (y[0] ** 2 + y[1] ** 2) * jnp.array([y[1], -y[0]])
+    solution = mrijax.solve_verified(*terms, np.array([0, 1.0]), [0, 200], rtol=1e-4, atol=1e-4)
+    assert solution.success and solution.error.max() <= 1
+    np.testing.assert_allclose(solution.y_final, [np.sin(200), np.cos(200)], rtol=1e-4, atol=1e-4)
+
+
 def test_fixed_steps_are_refused():
     with pytest.raises(ValueError, match="ignores the tolerances"):
         terms = linear_slow, linear_fast, 1.0, [0, 1], (-1, -2)

@@ -220,9 +220,13 @@ def _refine(solver: Hoisted, compare: Hoisted, now: _Refinement) -> _Refinement:
     is_finer = has_coarse & (_steps(fine) >= _MORE_STEPS * _steps(coarse))
     erratic = now.erratic | (largest > _SURPRISE * now.forecast)
     error_per_difference = jnp.where(erratic, _ERRATIC_ERROR_PER_DIFFERENCE, 1.0)
-    error = error_per_difference * differences.at_saves
+    # The coarser solve may be right by luck. The finer one can still be off by its own tolerance,
+    # at any time but the first.
+    own_tolerance = now.setting.scale
+    has_moved = fine.ts != fine.ts[0]
+    error = error_per_difference * differences.at_saves + jnp.where(has_moved, own_tolerance, 0)
     error = jnp.where(is_finer | jnp.isnan(error), error, jnp.inf)
-    verified = fine.success & is_finer & (error_per_difference * largest <= 1)
+    verified = fine.success & is_finer & (error_per_difference * largest + own_tolerance <= 1)
     goes_on = fine.success & ~verified & (now.solves + 1 < _MOST_SOLVES)
 
     # The difference is about the coarser solve's error. The next one will be about the finer's.

@@ -20,6 +20,10 @@ _MOST_STEPS = 3000
 # A split that needs this many fast steps for the same span is given up.
 _PATIENCE = 100 * _MOST_STEPS
 _OUT_OF_STEPS = (mrijax.Status.MAX_STEPS, mrijax.Status.MAX_FAST_STEPS)
+# A first slow step is a share of the span, and may alone hold more fast steps than the pilot has.
+# The span is then shortened by this factor, a few times at most.
+_SHORTENING = 8
+_MOST_SHORTENINGS = 4
 _SAMPLES = 33  # states over which the time scales are averaged
 _HISTORY = 256  # steps in which to see which fast solver was at work
 
@@ -99,7 +103,7 @@ class Pilot:
             )
 
         def solve(slow: Array, ts: Array, limits: dict[str, Array]) -> mrijax.Solution:
-            settings = options | limits | {"history": _HISTORY}
+            settings: dict[str, Any] = options | limits | {"history": _HISTORY}
             f_slow = partial(chosen, slow)
             f_fast = partial(chosen, ~slow)
             return mrijax.solve(f_slow, f_fast, y0, ts, args, **settings)
@@ -130,7 +134,11 @@ class Pilot:
         """Solve at a single rate, to learn how far the pilot goes and what it passes through."""
         start = self._ts[0]
         end = self._ts[-1]
-        solution = self._run((), np.linspace(start, end, _SAMPLES), _MOST_STEPS, _MOST_STEPS)
+        for _ in range(_MOST_SHORTENINGS):
+            solution = self._run((), np.linspace(start, end, _SAMPLES), _MOST_STEPS, _MOST_STEPS)
+            if solution.t_final != start or int(solution.code) not in _OUT_OF_STEPS:
+                break
+            end = start + (end - start) / _SHORTENING
         if int(solution.code) != mrijax.Status.SUCCESS:
             # A solve that went nowhere gets more steps, in which to move or to show its fault.
             end = end if solution.t_final == start else float(solution.t_final)

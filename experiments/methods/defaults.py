@@ -55,7 +55,7 @@ def reference(name: str, problem: Problem) -> np.ndarray:
                 f_fast=problem.f_fast,
                 y0=problem.y0[None],
                 args=jnp.reshape(problem.args, 1),
-                ts=problem.ts,
+                ts=jnp.asarray(problem.ts),
             )
             np.save(path, integrate(one, 1e-10, ring_pattern(*problem.y0.shape))[0])
         else:

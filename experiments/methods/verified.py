@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 import mrijax
 from experiments.bench.case import TARGET_ERRORS, Case
+from experiments.bench.equations import Ensemble
 from experiments.bench.reference import load_reference
-from experiments.workloads import Workload
 from mrijax.problems import PROBLEMS, Problem
 
 EXPLICIT = ("ERK33a", "ERK45a")
@@ -42,7 +42,7 @@ def _work(solutions: mrijax.Solution) -> np.ndarray:
 
 
 def judge(
-    equation: Problem | Workload,
+    equation: Problem | Ensemble,
     starts: tuple,
     reference: np.ndarray,
     tolerances: tuple,

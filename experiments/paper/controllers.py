@@ -54,8 +54,9 @@ class OneOf:
         return lax.switch(self.index.astype(int), branches)
 
 
-def in_one_structure(controller: PaperController) -> OneOf:
+def in_one_structure(controller: mrijax.Controller) -> OneOf:
     """The controller, as a pytree whose structure depends on its fast error strategy alone."""
+    assert isinstance(controller, PaperController)
     # The strategies other than the default are only ever run with the multirate controllers.
     usual = controller.fast_error == "LASA-mean" or type(controller) not in MULTIRATE.values()
     kinds = _KINDS if usual else tuple(MULTIRATE.values())

@@ -168,7 +168,8 @@ def with_strategy(name: str, strategy: str) -> MultirateController:
     controller = MULTIRATE[name](k1=k1, k2=k2, fast_error=strategy)
     if isinstance(controller, mrijax.ConstantConstant):
         return controller
-    return dataclasses.replace(controller, warm_up=published.STRATEGY_GAINS["ConstantConstant"])
+    warm_up = np.array(published.STRATEGY_GAINS["ConstantConstant"])
+    return dataclasses.replace(controller, warm_up=tuple(warm_up.tolist()))
 
 
 def measure(

@@ -134,6 +134,7 @@ def step(
 def _step(structure: _StepStructure, frozen: Arguments, sizes: _StepSizes) -> StepResult:
     given: Arguments = thaw(varying(frozen))
     t, H, M = varying(sizes)
+    assert given.f_slow is not None
     layout = Layout.of(given.y0, t.dtype)
     y = layout.flatten(given.y0)
     split = level(
@@ -181,6 +182,6 @@ def _step(structure: _StepStructure, frozen: Arguments, sizes: _StepSizes) -> St
         slow_error=unless_failed(estimates.slow_error) if structure.embedding else None,
         fast_error=unless_failed(estimates.fast_error),
         success=estimates.approved,
-        slow_evals=work.slow_evals + len(split.equation.slow_terms),
-        fast_evals=work.fast_evals,
+        slow_evals=count(work.slow_evals + len(split.equation.slow_terms)),
+        fast_evals=count(work.fast_evals),
     )

@@ -50,6 +50,13 @@ class CheckMemory(NamedTuple):
     choice: TableChoice
     blind: Flag  # The last estimate was no more than rounding.
 
+    @staticmethod
+    def of(state: SlowState) -> "CheckMemory":
+        """That of a state which `CheckedTables` has made."""
+        checks = TableMemory.of(state).checks
+        assert isinstance(checks, CheckMemory)
+        return checks
+
 
 @dataclass(frozen=True)
 class CheckedTables(Tables):
@@ -73,13 +80,13 @@ class CheckedTables(Tables):
         return super()._first_memory(equation, y, first_step)._replace(checks=checks)
 
     def _table(self, state: SlowState) -> Count:
-        return state.memory.checks.choice.table
+        return CheckMemory.of(state).choice.table
 
     def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
         if self.stepper.replays:
             return super().step(task, state, observations)
         table_task = self._table_task(task, state)
-        stages = take_step(self.stepper, table_task, state.memory.inner, observations)
+        stages = take_step(self.stepper, table_task, TableMemory.of(state).inner, observations)
         checked = check_end(self.stepper, table_task, stages)
         step = self._outcome(state, stages)
         return step._replace(slow_error=checked.error, work=step.work.plus(checked.work))
@@ -89,7 +96,7 @@ class CheckedTables(Tables):
     ) -> Review:
         review = super().review(task, before, step, accepted, attempts)
         blind = bounds.is_blind(task.equation.norm, step.y.value, step.slow_error)
-        checks = review.memory.checks._replace(blind=blind)
+        checks = CheckMemory.of(before)._replace(blind=blind)
         is_forgotten = None
         if len(self.stepper.tables) > 1:
             report = TableReport(
@@ -100,6 +107,7 @@ class CheckedTables(Tables):
             )
             choice, is_forgotten = table_choice.choose(checks.choice, report, attempts)
             checks = checks._replace(choice=choice)
+        assert isinstance(review.memory, TableMemory)
         memory = review.memory._replace(checks=checks)
         return review._replace(memory=memory, is_forgotten=is_forgotten)
 
@@ -114,13 +122,13 @@ class CheckedTables(Tables):
         slow_evals = read_row(jnp.asarray(evaluations), self._table(step.state))
         growth = jnp.maximum(step.slow_error, _LEAST_TELLING_ERROR) ** power
         # Each fast solve takes one step however short it is. Only the further ones grow with H.
-        solves = step.work.fast_solves.astype(dtype)
-        further = (step.work.fast_steps + step.work.rejected_fast_steps).astype(dtype) - solves
-        attempt = fast_solves.attempt_cost(self.stepper.fast, step.state.memory.inner.fast)
+        solves = jnp.asarray(step.work.fast_solves, dtype)
+        further = jnp.asarray(step.work.fast_steps + step.work.rejected_fast_steps, dtype) - solves
+        attempt = fast_solves.attempt_cost(self.stepper.fast, TableMemory.of(step.state).inner.fast)
         return growth * size / (self.slow_cost * slow_evals + attempt * (solves + growth * further))
 
     def plan(self, state: SlowState, outlook: Outlook) -> StepPlan:
-        blind = state.memory.checks.blind
+        blind = CheckMemory.of(state).blind
         step = bounds.cautious_step(outlook, blind)
         return StepPlan(step, ends_on_save=self._pays_to_end_on_save(outlook, step) & ~blind)
 
@@ -131,15 +139,15 @@ class CheckedTables(Tables):
         two. That pays while the spacing's share of a step is above the slow term's share of the
         cost, in which the second pass stands for about half of the fast steps so far.
         """
-        slow = self.slow_cost * outlook.work.slow_evals.astype(step.dtype)
-        fast = self.stepper.fast.costs[0] * outlook.work.fast_steps.astype(step.dtype) / 2
+        slow = self.slow_cost * jnp.asarray(outlook.work.slow_evals, step.dtype)
+        fast = self.stepper.fast.costs[0] * jnp.asarray(outlook.work.fast_steps, step.dtype) / 2
         least_spacing = step * jnp.maximum(_CLOSEST_SAVES, slow / (slow + fast))
         is_far = outlook.to_next_save > _NEAREST_SAVE * step
         return is_far & (outlook.save_spacing >= least_spacing)
 
     def expense(self, step: SlowStep) -> Expense:
-        control = step.state.memory.inner.fast
+        control = TableMemory.of(step.state).inner.fast
         return fast_solves.expense(self.stepper.fast, control, step.work, self.slow_cost)
 
     def in_use(self, state: SlowState) -> MethodsInUse:
-        return super().in_use(state)._replace(used_methods=state.memory.checks.choice.used)
+        return super().in_use(state)._replace(used_methods=CheckMemory.of(state).choice.used)

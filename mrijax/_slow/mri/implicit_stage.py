@@ -1,9 +1,12 @@
 """The stage of an implicit table: Y = base + H diagonal f_implicit(t, Y)."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
 from mrijax._fast.contract import Fault, Work, fault_if
+from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.trees import write_row
 from mrijax._jax.types import Vector
 from mrijax._methods.legs import IMPLICIT
@@ -18,20 +21,21 @@ def solve_stage(
     """Solve for the stage by Newton's method. The last stage reached is the base."""
     assert stepper.newton is not None
     equation = task.equation
+    assert equation.implicit is not None
     t = task.interval.time(leg.end)
     base = stages.stage.value
     gamma = task.interval.step * leg.diagonal
     active = task.active & (stages.estimates.fault == 0)
     root = stepper.newton.solve(
-        equation.norm.of_values,
-        equation.implicit,
-        equation.preconditioner,
-        t,
-        base,
-        gamma,
-        guess,
-        stages.inner.factors,
-        active,
+        norm=equation.norm.of_values,
+        term=equation.implicit,
+        preconditioner=cast(Hoisted | None, equation.preconditioner),
+        t=t,
+        base=base,
+        gamma=gamma,
+        guess=guess,
+        memory=stages.inner.factors,
+        wanted=active,
     )
     # The stage's own equation gives its slope for free, and damps Newton's error.
     slope = (root.z - base) / gamma

@@ -4,7 +4,7 @@ This is how Fish and Reynolds ran their controllers, and how fixed steps are tak
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,17 @@ class TableMemory(NamedTuple):
 
     inner: InnerSolvers
     checks: ArrayTree = None  # of a subclass
+
+    @staticmethod
+    def of(state: SlowState) -> "TableMemory":
+        """That of a state which `Tables` has made."""
+        assert isinstance(state.memory, TableMemory)
+        return state.memory
+
+
+def _slopes(state: SlowState) -> tuple[Vector, ...]:
+    assert isinstance(state.values, tuple)
+    return state.values
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,7 @@ class Tables(SlowMethod):
 
     def step(self, task: SlowTask, state: SlowState, observations: Observations) -> SlowStep:
         table_task = self._table_task(task, state)
-        stages = take_step(self.stepper, table_task, state.memory.inner, observations)
+        stages = take_step(self.stepper, table_task, TableMemory.of(state).inner, observations)
         return self._outcome(state, stages)
 
     def _table(self, state: SlowState) -> Count:
@@ -99,7 +110,7 @@ class Tables(SlowMethod):
             equation=task.equation,
             interval=task.interval,
             y=task.y,
-            slopes=state.values,
+            slopes=_slopes(state),
             table=self._table(state),
             ratio=task.ratio,
             tolerance=task.tolerance,
@@ -113,14 +124,14 @@ class Tables(SlowMethod):
         )
 
     def _outcome(self, before: SlowState, stages: Stages) -> SlowStep:
-        slopes = stages.end_slopes(len(before.values))
+        slopes = stages.end_slopes(len(_slopes(before)))
         fault = stages.estimates.fault
         if not self.stepper.replays:
             finite = jnp.stack([jnp.isfinite(slope).all() for slope in slopes]).all()
             fault = fault_if(~finite, Fault.NOT_FINITE, fault)
         return SlowStep(
             y=stages.stage,
-            state=SlowState(slopes, before.memory._replace(inner=stages.inner)),
+            state=SlowState(slopes, TableMemory.of(before)._replace(inner=stages.inner)),
             slow_error=stages.estimates.slow_error,
             fast_error=stages.estimates.fast_error,
             approved=stages.estimates.approved,
@@ -135,24 +146,27 @@ class Tables(SlowMethod):
     def review(
         self, task: SlowTask, before: SlowState, step: SlowStep, accepted: Flag, attempts: Count
     ) -> Review:
-        inner = step.state.memory.inner
+        inner = TableMemory.of(step.state).inner
         # A fast solve that failed says nothing of the size of fast steps.
-        fast_step = jnp.where(step.fault == 0, inner.fast.h, before.memory.inner.fast.h)
+        fast_step = jnp.where(step.fault == 0, inner.fast.h, TableMemory.of(before).inner.fast.h)
         inner = inner._replace(fast=inner.fast._replace(h=fast_step))
-        longest_step = self.stepper.stepping.longest_step(task, self.stepper.fast, step.details)
-        return Review(step.state.memory._replace(inner=inner), longest_step)
+        most_fast_steps = cast(Count, step.details)
+        longest_step = self.stepper.stepping.longest_step(task, self.stepper.fast, most_fast_steps)
+        return Review(TableMemory.of(step.state)._replace(inner=inner), longest_step)
 
     def slope(self, equation: Equation, t: Time, y: Vector, state: SlowState) -> Vector:
-        return equation.slope_given(t, y, state.values)
+        return equation.slope_given(t, y, _slopes(state))
 
     def in_use(self, state: SlowState) -> MethodsInUse:
-        return fast_solves.in_use(state.memory.inner.fast)._replace(method=self._table(state))
+        return fast_solves.in_use(TableMemory.of(state).inner.fast)._replace(
+            method=self._table(state)
+        )
 
     def fast_steps_per_pass(self, state: SlowState, step: SlowStep) -> Array:
         dtype = step.slow_error.dtype
         by_table = [coverage(table, self.stepper.embedding) for table in self.stepper.tables]
         passes = read_row(jnp.asarray(np.array(by_table), dtype), self._table(state))
-        return step.work.fast_steps.astype(dtype) / passes
+        return jnp.asarray(step.work.fast_steps, dtype) / passes
 
     def with_capacity(self, capacity: int) -> Self:
         return replace(self, stepper=self.stepper.with_capacity(capacity))

@@ -8,7 +8,8 @@ from jax import Array
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Interval, Work
 from mrijax._fast.driver import FastControl
-from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
+from mrijax._jax.types import Count, Flag, Time, Vector
+from mrijax._linear.newton import Factorisation
 from mrijax._slow.aliasing.watch import Watch
 from mrijax._slow.contract import Observations, StepObserver
 from mrijax._slow.equation import Equation
@@ -39,7 +40,7 @@ class InnerSolvers(NamedTuple):
     """What the solvers within a step keep for the next. It bears on their cost alone."""
 
     fast: FastControl
-    factors: ArrayTree  # of Newton's matrix for the implicit part
+    factors: Factorisation | None  # of Newton's matrix for the implicit part
 
 
 class Estimates(NamedTuple):

@@ -5,7 +5,7 @@ like the others, it adds no copy of the fast solvers to the program.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -135,7 +135,7 @@ def _reach_and_estimate(
 ) -> tuple[Stages, Time, list[_SlopeRequest]]:
     """The stages after this leg, the time of the new one, and what to evaluate there."""
     task = context.task
-    leg_by_table = read_row(context.legs, index)
+    leg_by_table = cast(LegArrays[Array], read_row(context.legs, index))
     leg = jax.tree.map(partial(of_table, task.table), leg_by_table)
     # All tables give the solution in the same leg, so a batch takes the branches on this together.
     gives_solution = leg_by_table.gives_solution[0]

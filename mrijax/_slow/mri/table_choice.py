@@ -14,9 +14,9 @@ from jax.typing import DTypeLike
 from mrijax._jax.trees import count
 from mrijax._jax.types import Count, Flag
 
-# None of these numbers is sharp. On eight problems at six tolerances, halving or doubling any one of
-# them moved the mean count of slow evaluations by 2% at most, where never changing the table added
-# 21%. Asking a newcomer to win by a margin only added evaluations, so there is none.
+# None of these numbers is sharp. On eight problems at six tolerances, halving or doubling any of
+# them moved the mean count of slow evaluations by about 2% or less, where never changing the table
+# added 21%. Asking a newcomer to win by a margin only added evaluations, so there is none.
 
 # The steps from one trial to the next: at first, the factor after each that fails, and at most.
 _FIRST_WAIT = 4

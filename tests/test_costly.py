@@ -14,7 +14,7 @@ from mrijax import slow
 from mrijax._ir.cost import cost
 from mrijax._jax.hoisting import hoist
 from mrijax._structure.analysis import analyse
-from mrijax._structure.costly import Additive, Embedded, cut
+from mrijax._structure.costly import Additive, InnerPart, cut
 
 T = np.float64(0.3)
 Y = np.array([0.5, -0.2, 0.9, 0.4])
@@ -154,7 +154,7 @@ def test_the_pieces_share_the_constants_that_they_use_and_pass_derivatives_on(co
 
     def through_the_cut(weights, gain, decay):
         pieces = cut(hoist(lambda t, y: f(weights, gain, decay, y), T, Y), Y)
-        assert isinstance(pieces, Additive if combine is jnp.add else Embedded)
+        assert isinstance(pieces, Additive if combine is jnp.add else InnerPart)
         expected = [decay] if combine is jnp.add else [gain, decay]
         assert set(map(id, cheap_piece(pieces).constants)) == set(map(id, expected))
         return joined(pieces, T, Y).sum()

@@ -10,7 +10,7 @@ from mrijax._fast.contract import Work
 from mrijax._slow.contract import Review, SlowMethod, SlowStart, SlowState, SlowStep
 
 STEP = 1 / 16
-TS = [0, 1]
+TS = [0, 0.5, 1]
 
 
 class TwoStep(SlowMethod):
@@ -21,7 +21,7 @@ class TwoStep(SlowMethod):
 
     def init(self, equation, span, y, first_step):
         state = SlowState(values=equation.slope(span.time(0), y), memory=jnp.int32(0))
-        return SlowStart(state, first_step, Work(slow_evals=1))
+        return SlowStart(state, jnp.array(STEP), Work(slow_evals=1))
 
     def step(self, task, state, observations):
         slope = task.equation.slope(task.interval.time(0), task.y.value)
@@ -58,15 +58,15 @@ METHOD, CONTROLLER = TwoStep(), EqualSteps()
 
 def solved(rate):
     terms = (lambda t, y, rate: -rate * y), (lambda t, y, rate: -y * y)
-    options = {"method": METHOD, "controller": CONTROLLER, "first_step": STEP}
+    options = {"method": METHOD, "controller": CONTROLLER}
     solution = mrijax.solve(*terms, 1.0, TS, rate, **options)
     return solution.y_final, solution
 
 
-def by_hand(rate):
+def by_hand(rate, steps=16):
     y = 1.0
     before = -rate - 1
-    for _ in range(16):
+    for _ in range(steps):
         slope = -rate * y - y * y
         y, before = y + STEP * (1.5 * slope - 0.5 * before), slope
     return y
@@ -75,8 +75,14 @@ def by_hand(rate):
 def test_the_loop_takes_its_steps_and_drops_the_one_that_is_rejected():
     y, solution = solved(2.0)
     assert y == pytest.approx(by_hand(2.0), rel=1e-13)
+    assert solution.ys[1] == pytest.approx(by_hand(2.0, steps=8), rel=1e-13)
     stats = solution.stats
     assert (stats.steps, stats.rejected_steps, stats.slow_evals) == (16, 1, 18)
+
+
+def test_a_method_that_shows_nothing_inside_its_steps_can_have_no_event():
+    with pytest.raises(ValueError, match="inside of its steps"):
+        mrijax.integrate(lambda t, y, _: -y, 1.0, TS, method=METHOD, event=lambda t, y, _: y - 0.5)
 
 
 def test_the_gradient_passes_through_its_own_state():

@@ -43,8 +43,10 @@ def advance(
 
     # Commit it, if it is accepted.
     move = move_of(problem, state, end, step)
-    arrived = arrive(solver, problem, _with_searches(judged._replace(lag=lag), step), step, move)
+    committing = _with_searches(judged._replace(lag=lag), step)
+    arrived = arrive(solver, problem, committing, step, move)
     new = select(accepted, arrived, judged)
+    # An event does not shorten the step that is recorded, but a window that ends early does.
     covered = end if step.reached is None else move.forward_time
     records = write_step(solver, problem, records, state, covered, step, accepted)
 
@@ -52,7 +54,7 @@ def advance(
     changed = accepted | only_jumps
     new, records = settle(solver, problem, state, new, records, task, changed)
     records = keep_state(records, new, changed & new.move.settles)
-    return conclude(solver, problem, state, new, step.fault), records
+    return conclude(solver, problem, state, new, end - state.forward_time, step.fault), records
 
 
 def retake(

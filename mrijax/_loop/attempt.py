@@ -85,8 +85,9 @@ def _task(
         tolerance = jnp.fmax(proposal.fast_tolerance, rounding)
     # At a stop the slow term has two values. The step evaluates the one on its own side if it has
     # a use for that, and otherwise the one that the next step will start from.
-    uses_end_slope = solver.checks_end | (observer is not None and observer.until > 0)
-    side = jnp.where(uses_end_slope, state.stop, grid.stop_after(state.stop, end))
+    sees_inside = False if observer is None else observer.until > 0
+    uses_end_slope = solver.checks_end | sees_inside
+    stop_for_end = jnp.where(uses_end_slope, state.stop, grid.stop_after(state.stop, end))
     return SlowTask(
         equation=problem.equation,
         interval=grid.interval(state.stop, state.forward_time, end, solver.method.overshoots),
@@ -99,7 +100,7 @@ def _task(
         reach=jnp.ones_like(end),
         approve=_approve_any,
         needs_end_slope=uses_end_slope | (end < grid.last),
-        end_time=grid.time(side, end),
+        end_time=grid.time(stop_for_end, end),
         observer=observer,
     )
 

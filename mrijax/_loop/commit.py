@@ -141,7 +141,11 @@ def _breaks_history(
 
 
 def _restart(solver: Solver, problem: TracedProblem, state: State, active: Flag) -> State:
-    """After a jump, bring y back to the unmoved time, and let the method start again from it."""
+    """After a jump, let the method start again.
+
+    For the derivatives, y has followed the jump's time by the state's `delay`. It is first shifted
+    back, since the steps take their times as constants.
+    """
     equation = problem.equation
     t = problem.grid.time(state.stop, state.forward_time)
 

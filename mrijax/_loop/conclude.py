@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 
 from mrijax._jax.trees import select
-from mrijax._jax.types import Count, Flag
+from mrijax._jax.types import Count, Flag, Time
 from mrijax._loop.grid import smallest_step
 from mrijax._loop.state import Effort, Solver, State, TracedProblem
 from mrijax._loop.status import Status, first_that_holds, status_of
 
 # A solve is examined for chatter after every so many fast attempts. That is far more than it
 # takes to get across one jump in f, and a small share of the default limit.
-_CHATTER_WINDOW = 200_000
+_CHATTER_PERIOD = 200_000
 # A slow step makes at least about this many fast attempts, so its rejection counts as that many.
 _FAST_ATTEMPTS_PER_STEP = 10
 # Steps chatter only if more than this share of them fail. On a smooth problem few do.
@@ -21,13 +21,14 @@ _CHATTER_PATIENCE = 0.1
 
 
 def conclude(
-    solver: Solver, problem: TracedProblem, before: State, state: State, fault: Count
+    solver: Solver, problem: TracedProblem, before: State, state: State, size: Time, fault: Count
 ) -> State:
-    """The state after a turn that began in `before` and whose step had this fault, if any."""
+    """The state after a turn that began in `before` and whose step had this size and fault."""
     traits = solver.traits
     has_arrived = state.forward_time >= problem.grid.last
     # Just above the smallest step, rounding could turn a smaller proposal into the same step.
-    was_smallest = before.proposal.step <= 2 * smallest_step(before.forward_time)
+    # A method may also plan a longer step than was proposed, and that one can still shrink.
+    was_smallest = jnp.maximum(before.proposal.step, size) <= 2 * smallest_step(before.forward_time)
     cannot_shrink = (state.rejections > 0) & was_smallest
     too_many_rejections = state.rejections >= (traits.max_rejections if traits.adaptive else 1)
     is_sound = jnp.stack([size >= 0 for size in jax.tree.leaves(state.proposal)]).all()
@@ -70,6 +71,6 @@ def _look_for_chatter(
     is_hopeless = windows_left * window.fast_attempts > fast_limit
     is_hopeless |= windows_left * window.slow_attempts > problem.max_steps.astype(dtype)
     keeps_failing = window.failures > _CHATTER_FAILURES * window.fast_attempts
-    is_due = window.fast_attempts >= _CHATTER_WINDOW
+    is_due = window.fast_attempts >= _CHATTER_PERIOD
     state = state._replace(last_look=select(is_due, now, state.last_look))
     return state, is_due & is_hopeless & keeps_failing

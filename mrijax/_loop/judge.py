@@ -69,10 +69,10 @@ def judge(
     fault = fault_if(~jnp.isfinite(step.slow_error), Fault.NOT_FINITE, step.fault)
     step = step._replace(fault=fault)
     slow_error = step.slow_error if step.steering_error is None else step.steering_error
-    approved, proposal, control = _ask_controller(
+    controller_accepts, proposal, control = _ask_controller(
         solver, problem, state, size, slow_error, step.fast_error
     )
-    accepted = approved & step.approved & (fault == 0)
+    accepted = controller_accepts & step.approved & (fault == 0)
 
     attempts = state.steps + state.rejected_steps + 1
     review = solver.method.review(task, state.slow, step, accepted, attempts)
@@ -80,8 +80,8 @@ def judge(
         proposal = proposal._replace(step=jnp.minimum(proposal.step, review.longest_step))
     cut = state.proposal._replace(step=_CUT_AFTER_FAULT * size)
     steering = select(fault == 0, (proposal, control), (cut, state.control))
-    if review.is_forgotten is not None:
-        steering = select(review.is_forgotten, (state.proposal, state.control), steering)
+    if review.keeps_proposal is not None:
+        steering = select(review.keeps_proposal, (state.proposal, state.control), steering)
     proposal, control = steering
 
     slow = state.slow._replace(memory=review.memory)

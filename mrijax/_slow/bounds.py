@@ -25,6 +25,7 @@ _FULLEST_BUDGET = 0.7
 
 def is_blind(norm: Norm, y: Vector, error: Array) -> Flag:
     """Whether an estimate is no more than rounding, so that it cannot size a step."""
+    # An estimate is a difference of two sums, each of which has a few roundings.
     return error <= jnp.maximum(4 * norm.rounding(y), _NO_ERROR)
 
 
@@ -39,5 +40,6 @@ def cautious_step(outlook: Outlook, blind: Flag) -> Time:
 def step_within_budget(task: SlowTask, fast: FastMethod, most_fast_steps: Count) -> Time:
     """The longest next step whose fast solves would fit, given the fullest solve of this one."""
     step = jnp.abs(task.interval.step)
-    room = _FULLEST_BUDGET * jnp.asarray(fast.capacity or task.budget, step.dtype)
+    budget = task.budget if fast.capacity is None else jnp.minimum(task.budget, fast.capacity)
+    room = _FULLEST_BUDGET * budget.astype(step.dtype)
     return step * jnp.maximum(room / most_fast_steps.astype(step.dtype), 1)

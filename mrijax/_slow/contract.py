@@ -124,8 +124,8 @@ class Review(NamedTuple, Generic[Memory]):
 
     memory: Memory
     longest_step: Time | None = None  # a bound on the controller's next proposal
-    # The attempt was an experiment that failed, so the controller is to go on as before it.
-    is_forgotten: Flag | None = None
+    # The attempt says nothing of the slow step's size, so the controller goes on as before it.
+    keeps_proposal: Flag | None = None
 
 
 class Outlook(NamedTuple):
@@ -165,7 +165,14 @@ class MethodsInUse(NamedTuple):
 
 
 class SlowMethod(ABC, Generic[Values, Memory, Details]):
-    """A way to take slow steps. A subclass gives `init` and `step`; the rest have defaults.
+    """A way to take slow steps. A subclass gives `init` and `step`, and whichever of these apply.
+
+    - `order`, if a controller is to size its steps.
+    - `restart`, if its values do not hold beyond a jump.
+    - `observes`, if it hands `SlowTask.observer` to a fast solve. Otherwise its steps end on every
+      save, and it can have no events.
+    - `with_capacity`, `with_fast_solve` and `for_replay`, if it makes fast solves. Reverse mode
+      records and replays those through them.
 
     An instance is structure: it holds no traced value. All numbers arrive in the `Equation`.
     """
@@ -178,6 +185,7 @@ class SlowMethod(ABC, Generic[Values, Memory, Details]):
     fast_names: tuple[str, ...] = ()
     middle_levels: int = 0  # how often the fast term is split again
     overshoots: bool = False  # f is evaluated beyond the end of a step.
+    observes: bool = False
 
     @abstractmethod
     def init(

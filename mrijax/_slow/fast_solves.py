@@ -31,6 +31,7 @@ def facts_of(fast: FastMethod) -> dict[str, int | tuple[str, ...]]:
         "fast_names": tuple(solver.name for solver in fast.solvers),
         "middle_levels": fast.middle_levels,
         "overshoots": overshoots(fast),
+        "observes": True,
     }
 
 

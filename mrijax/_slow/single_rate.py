@@ -43,6 +43,7 @@ _TOLERANCE_SHARE = 0.1
 # A window that is rejected was too long for tau to resolve its steps, or broke a constraint. It is
 # cut deeply, since a window that is too short costs only a turn of the loop.
 _CUT = 0.1
+# Two good windows then undo one cut.
 _REGROWTH = 4.0
 
 

@@ -42,7 +42,7 @@ class Options:
     event_history: int = 0
     dense: int = 0
     stops_at_saves: bool = False
-    has_controller: bool = False  # The user gave one.
+    controller_was_given: bool = False
 
     @property
     def table(self) -> CouplingTable | None:
@@ -287,7 +287,7 @@ def of_a_solve(
         event_history=checks.record_length("event_history", options["event_history"]),
         dense=checks.record_length("dense", options["dense"]),
         stops_at_saves=options["stops"] is ts,
-        has_controller=options["controller"] is not None,
+        controller_was_given=options["controller"] is not None,
     )
     return structure, given
 

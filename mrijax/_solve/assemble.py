@@ -92,7 +92,13 @@ def _assemble(assembly: Assembly, save: SaveFunction) -> tuple[Solver, TracedPro
     choice = choose_method(assembly, steering)
 
     # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
-    stops_at_saves = options.stops_at_saves or choice.equation.implicit is not None
+    is_stiff = choice.equation.implicit is not None
+    stops_at_saves = options.stops_at_saves or is_stiff or not choice.method.observes
+    if not choice.method.observes and (given.events or mask is not None):
+        raise ValueError(
+            "This `method` does not show the inside of its steps, so it can have no `event` and no "
+            "`nonnegative`. Leave them out, or use another method."
+        )
     has_saves_inside = len(given.ts) > 2 and not stops_at_saves
     jumps = _jump_times(given)
     grid = TimeGrid.of(given.ts, jumps, stops_at_saves, steering.sub_cycles)

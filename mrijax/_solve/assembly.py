@@ -69,7 +69,7 @@ class Assembly:
         self.may_chatter |= structure.switches
         return structure
 
-    def guard(self, term: Hoisted, *arguments: Selection | None) -> Hoisted | Partial:
+    def without_negatives(self, term: Hoisted, *arguments: Selection | None) -> Hoisted | Partial:
         """The term, shown no negative value of an entry that must not have one.
 
         Its arguments after t hold these entries of the state, or with None something else. With
@@ -79,12 +79,14 @@ class Assembly:
         if mask is None:
             return term
         masks = tuple(None if entries is None else entries.take(mask) for entries in arguments)
-        return Partial(_guarded, term, masks or (mask,))
+        return Partial(_on_nonnegative, term, masks or (mask,))
 
 
 def _as_norm(measure: Callable[[Vector, Vector], Array], like: Vector) -> Norm:
     return Norm(lax.stop_gradient(hoist(measure, like, like)))
 
 
-def _guarded(term: Hoisted, masks: tuple[Array | None, ...], t: Time, *states: Vector) -> Vector:
+def _on_nonnegative(
+    term: Hoisted, masks: tuple[Array | None, ...], t: Time, *states: Vector
+) -> Vector:
     return term(t, *map(nonnegative.as_argument, masks, states))

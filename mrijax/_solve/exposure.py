@@ -27,7 +27,7 @@ class SlowTerm(NamedTuple):
     structure: Structure
 
 
-def guarded(
+def with_aliasing_guard(
     assembly: Assembly,
     equation: Equation,
     method: SlowMethod,

@@ -88,7 +88,7 @@ def fast_part(
     inputs = Selection.of(structure.read & ~mask, y.shape)
     restricted = restrict(traced, y, moved, inputs)
     term = FastTerm(
-        f=assembly.guard(restricted, moved, inputs),
+        f=assembly.without_negatives(restricted, moved, inputs),
         norm=assembly.norm_of(moved),
         moved=moved,
         inputs=inputs,
@@ -99,7 +99,7 @@ def fast_part(
     return _with_solvers(assembly, term, restricted, structure, pair, use)
 
 
-def embedded_fast_part(
+def fast_part_around(
     assembly: Assembly, rest: Hoisted, costly: Array, pair: ButcherTable | FastSolver | None
 ) -> FastPart:
     """For a term of (t, y, g), where g is the value of a costly part and is shaped like `costly`.
@@ -114,7 +114,7 @@ def embedded_fast_part(
     structure = replace(assembly.analyse(with_fixed_part), affine=False)
     moved = Selection.of(np.ones(y.size, bool), y.shape)
     term = FastTerm(
-        f=assembly.guard(rest, moved, None),
+        f=assembly.without_negatives(rest, moved, None),
         norm=assembly.norm,
         moved=moved,
         inputs=Selection.of(np.ones(costly.size, bool), costly.shape),

@@ -102,8 +102,8 @@ def level(
     if table is None and not sub_cycles and embedding and fast.term.inner is None:
         tables = default_tables(fast.method)
     equation = Equation(
-        explicit=None if explicit is None else assembly.guard(explicit),
-        implicit=None if implicit is None else assembly.guard(implicit),
+        explicit=None if explicit is None else assembly.without_negatives(explicit),
+        implicit=None if implicit is None else assembly.without_negatives(implicit),
         fast=fast.term,
         norm=assembly.norm,
         preconditioner=preconditioner,

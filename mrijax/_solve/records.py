@@ -14,6 +14,7 @@ from mrijax._methods import catalogue
 @cache
 def _names() -> tuple[str, ...]:
     tables = *catalogue.method_names(), *catalogue.fast_method_names()
+    # A stored solution holds these codes, so a new name must go at the very end.
     return "custom", "exact", "Multirate", *tables, "Adams", "single-rate"
 
 

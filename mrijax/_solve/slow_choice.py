@@ -1,4 +1,15 @@
-"""Choose the slow part and the slow method, where the user has not."""
+"""Choose the slow part and the slow method, where the user has not.
+
+| The equation is | Its method |
+|---|---|
+| One function with no costly part | `SingleRate` |
+| A function with a costly part inside it, y' = F(t, y, g) | `Adams` |
+| A sum, split by hand, by a mark or by its cost | `Adams` or a table, whichever costs less |
+| A sum under a controller that was given | A table |
+
+Under adaptive fast steps, Adams and the tables get the guard against aliasing if they could need
+it. With no method or controller named, the fallback is put around that.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,28 +31,29 @@ from mrijax._slow.mri.method import Tables
 from mrijax._slow.single_rate import SingleRate
 from mrijax._solve.arguments import ADAMS
 from mrijax._solve.assembly import Assembly
-from mrijax._solve.exposure import SlowTerm, guarded
-from mrijax._solve.fast_choice import FastPart, Use, embedded_fast_part, fast_part
+from mrijax._solve.exposure import SlowTerm, with_aliasing_guard
+from mrijax._solve.fast_choice import FastPart, Use, fast_part, fast_part_around
 from mrijax._solve.levels import Level, level, slow_evaluation_cost
 from mrijax._solve.terms import IMEX, Field, Multirate
-from mrijax._structure.costly import Additive, Embedded, cut
+from mrijax._structure.costly import Additive, InnerPart, cut
 
 # The corrector then has order 9. Higher orders are stable only for very short steps.
 _HIGHEST_ORDER = 8
 # Over the time of one Adams step, which evaluates the slow term twice, a table evaluates it about
 # so many times. On the benchmark's workloads the figure lies between 4 and 14.
 _TABLE_EVALUATIONS = 6
+_ADAMS_EVALUATIONS = 2
 # How many fast steps cross a slow step is not known before the solve. This is the middle of the
 # benchmark's range, which is 1 to 100, on a logarithmic scale.
 _TYPICAL_FAST_STEPS = 10
 # The flops in which an Adams step finds its weights and its order, whatever the size of the state.
 # They were measured on a system of three equations.
 _ADAMS_BOOKKEEPING = 2000.0
-# The evaluations in a step of the cheapest single-rate pair, and in a whole solve by Adams, which
-# on the benchmark's networks takes between 40 and 150.
-_SINGLE_RATE_STAGES = 6
-_TYPICAL_ADAMS_EVALUATIONS = 120
-# An event takes up to some 50 fast steps to close in on, which one window must hold.
+# A single-rate step takes six evaluations or more, and a whole solve by Adams about 120: on the
+# benchmark's networks it takes between 40 and 150. So beyond this many saves, Adams needs fewer.
+_MANY_SAVES = 120 // 6
+# Closing in on an event usually takes under 50 fast steps, which one window should hold. If it
+# cannot, it is rejected, and a shorter one needs fewer.
 _STEPS_PER_RECORD_WITH_EVENTS = 64
 
 
@@ -84,8 +96,8 @@ def choose_method(assembly: Assembly, steering: Steering) -> Choice:
     whole = _traced_sum(assembly, slow, fast)
     # A part of f_fast that is marked joins the slow term. The paper's splits stay as they are.
     parts = cut(fast, assembly.y, only_marked=True) if steering.is_adaptive else None
-    if isinstance(parts, Embedded) and _may_use_adams(assembly, steering):
-        choice = _for_an_embedded_part(assembly, _with_slow_term(assembly, parts, slow))
+    if isinstance(parts, InnerPart) and _may_use_adams(assembly, steering):
+        choice = _for_an_inner_part(assembly, _with_slow_term(assembly, parts, slow))
         return _with_fallback(assembly, Choice(*choice, f"`f_slow`, and {_in_words(parts)}"), whole)
     words = "`f_slow`"
     if isinstance(parts, Additive):
@@ -99,14 +111,14 @@ def choose_method(assembly: Assembly, steering: Steering) -> Choice:
 def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) -> Choice:
     # A single-rate solve ends a step on every save, where Adams reads saves off its polynomial. So
     # with many saves Adams is the cheaper for a costly f, even if nothing in it is fast.
-    has_many_saves = _SINGLE_RATE_STAGES * len(assembly.given.ts) > _TYPICAL_ADAMS_EVALUATIONS
-    is_free = not assembly.options.has_controller and assembly.options.fast_table is None
-    parts = cut(whole, assembly.y, may_be_all=has_many_saves and is_free)
+    has_many_saves = len(assembly.given.ts) > _MANY_SAVES
+    may_choose = not assembly.options.controller_was_given and assembly.options.fast_table is None
+    parts = cut(whole, assembly.y, may_be_all=has_many_saves and may_choose)
     if isinstance(parts, Additive):
         equation, method = _for_a_sum(assembly, steering, parts.slow, parts.fast)
         return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
-    if isinstance(parts, Embedded) and _may_use_adams(assembly, steering):
-        equation, method = _for_an_embedded_part(assembly, parts)
+    if isinstance(parts, InnerPart) and _may_use_adams(assembly, steering):
+        equation, method = _for_an_inner_part(assembly, parts)
         return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
     if assembly.options.method is not None:
         # A slow method was asked for by name, so it gets all of f.
@@ -150,7 +162,7 @@ def _for_a_sum(
         samples_per_step = split.stepper.samples_per_step
     else:
         return split.equation, Tables(split.stepper)
-    return guarded(
+    return with_aliasing_guard(
         assembly,
         split.equation,
         method,
@@ -164,20 +176,21 @@ def _adams_is_cheaper(assembly: Assembly, split: Level) -> bool:
     """Whether Adams is expected to beat the MRI tables on a sum."""
     given = assembly.given
     is_plain_sum = split.equation.fast.inner is None and split.equation.implicit is None
-    if assembly.options.has_controller or not is_plain_sum:
+    if assembly.options.controller_was_given or not is_plain_sum:
         return False
     # Adams rises from order 1 after each jump, which takes a dozen steps where a table needs none.
     has_resets = any(event.reset is not None for event in given.events)
     if has_resets or given.impulses is not None or given.stops is not None:
         return False
     fast = split.stepper.fast
-    saved_evaluations = _TABLE_EVALUATIONS - 2
+    saved_evaluations = _TABLE_EVALUATIONS - _ADAMS_EVALUATIONS
     if fast.solvers[0].is_exact:
         # Either method makes one exact solve for each evaluation.
         return saved_evaluations * (split.slow_cost + fast.costs[0]) > _ADAMS_BOOKKEEPING
     # Adams crosses each step twice and a table about once. Its forcing is also of a high degree,
     # which about doubles the cost of a cheap fast term.
-    extra_fast_cost = 3 * _TYPICAL_FAST_STEPS * fast.costs[0]
+    extra_passes = 2 * 2 - 1
+    extra_fast_cost = extra_passes * _TYPICAL_FAST_STEPS * fast.costs[0]
     return saved_evaluations * split.slow_cost > extra_fast_cost + _ADAMS_BOOKKEEPING
 
 
@@ -185,20 +198,20 @@ def _may_use_adams(assembly: Assembly, steering: Steering) -> bool:
     return steering.is_adaptive and assembly.options.method in (None, ADAMS)
 
 
-def _for_an_embedded_part(assembly: Assembly, parts: Embedded) -> tuple[Equation, SlowMethod]:
+def _for_an_inner_part(assembly: Assembly, parts: InnerPart) -> tuple[Equation, SlowMethod]:
     y = assembly.y
     value = jax.eval_shape(parts.costly, y.ravel()[0], y)
     structure = assembly.analyse(parts.costly)
     like = jnp.zeros_like(y, shape=value.shape)
-    fast = embedded_fast_part(assembly, parts.rest, like, assembly.options.fast_table)
+    fast = fast_part_around(assembly, parts.rest, like, assembly.options.fast_table)
     equation = Equation(
         explicit=None,
         implicit=None,
         fast=fast.term,
         norm=assembly.norm,
-        costly=assembly.guard(parts.costly),
+        costly=assembly.without_negatives(parts.costly),
     )
-    return guarded(
+    return with_aliasing_guard(
         assembly,
         equation,
         _adams(assembly, fast.method, slow_evaluation_cost(assembly, parts.costly)),
@@ -222,14 +235,16 @@ def _single_rate(assembly: Assembly, fast: FastPart) -> SingleRate:
     steps_per_window = None
     if options.records_steps:
         steps_per_window = _STEPS_PER_RECORD_WITH_EVENTS if _may_end_early(assembly) else 1
-    return SingleRate(fast.method, steps_per_window, follows_controller=options.has_controller)
+    return SingleRate(
+        fast.method, steps_per_window, follows_controller=options.controller_was_given
+    )
 
 
 def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice:
     """The choice with a way out of a bad split, unless the user has said how to solve it."""
     options = assembly.options
     is_prescribed = options.method is not None or options.fast_table is not None
-    if is_prescribed or options.has_controller or assembly.given.fast_newton.preconditioner:
+    if is_prescribed or options.controller_was_given or assembly.given.fast_newton.preconditioner:
         return choice
     fast = fast_part(assembly, whole, None, Use.FALLBACK, all_entries=True)
     return choice._replace(
@@ -246,7 +261,7 @@ def _traced_sum(assembly: Assembly, first: Hoisted, second: Hoisted) -> Hoisted:
     return _hoist(assembly, lambda t, y: first(t, y) + second(t, y))
 
 
-def _with_slow_term(assembly: Assembly, parts: Embedded, slow: Hoisted) -> Embedded:
+def _with_slow_term(assembly: Assembly, parts: InnerPart, slow: Hoisted) -> InnerPart:
     """The parts of f_fast, with the slow term as the first entries of the costly part's value."""
     size = assembly.y.size
 
@@ -259,9 +274,9 @@ def _with_slow_term(assembly: Assembly, parts: Embedded, slow: Hoisted) -> Embed
     traced = _hoist(assembly, costly)
     value = jax.eval_shape(traced, assembly.y.ravel()[0], assembly.y)
     like = jnp.zeros_like(assembly.y, shape=value.shape)
-    return Embedded(traced, _hoist(assembly, rest, like), parts.marked, parts.source)
+    return InnerPart(traced, _hoist(assembly, rest, like), parts.marked, parts.source)
 
 
-def _in_words(parts: Additive | Embedded) -> str:
+def _in_words(parts: Additive | InnerPart) -> str:
     place = f" at {parts.source}" if parts.source else ""
     return f"the part marked{place}" if parts.marked else f"the costly part found{place}"

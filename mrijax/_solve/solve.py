@@ -96,7 +96,8 @@ def solve(
         fast_method: A name from `fast_method_names()` or a `ButcherTable`, for the fastest term.
             By default the solve chooses as it goes, or, under a controller with M sub-cycles,
             takes the pair of the method's order.
-        controller: What chooses the steps: `HTol()`.
+        controller: What chooses the steps: `HTol()`. If one is given, a sum is stepped by a table
+            unless `method` says otherwise, and no member leaves its split.
         norm: "rms", "l2", "max", or a function from a pytree like `y0` to a scalar. It is applied
             to |error| / (atol + rtol |y|).
         first_step: The first slow step, positive. By default it is estimated.

@@ -41,7 +41,7 @@ class Additive:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Embedded:
+class InnerPart:
     """f(t, y) = rest(t, y, costly(t, y)), where `costly` gives g as a real vector of y's dtype.
 
     `marked` and `source` are as in `Additive`.
@@ -55,7 +55,7 @@ class Embedded:
 
 def cut(
     term: Hoisted, y: Array, only_marked: bool = False, may_be_all: bool = False
-) -> Additive | Embedded | None:
+) -> Additive | InnerPart | None:
     """The term in two pieces, or None if nothing is marked and nothing is worth cutting out.
 
     With `may_be_all`, a part that is found may leave nothing fast behind, as in a neural ODE.
@@ -67,7 +67,7 @@ def cut(
 
 def _cut(
     term: Hoisted, dtype: DTypeLike, only_marked: bool, may_be_all: bool
-) -> Additive | Embedded | None:
+) -> Additive | InnerPart | None:
     program = flatten(term.jaxpr)
     if not program.is_transparent:
         return None
@@ -89,7 +89,7 @@ def _cut(
     costly = derive(term, program, partial(_costly, part, dtype))
     g = program.inputs[-1].resized((part.width,))
     rest = derive(term, program, partial(_rest, program, part), extra=[g])
-    return Embedded(costly=costly, rest=rest, marked=marked, source=source)
+    return InnerPart(costly=costly, rest=rest, marked=marked, source=source)
 
 
 def _costly(part: CostlyPart, dtype: DTypeLike, values: Values) -> Array:

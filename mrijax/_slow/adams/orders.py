@@ -18,8 +18,13 @@ from mrijax._jax.types import Count, Flag
 
 # A controller sizes steps as if the error were of this order, so errors are restated in it.
 STEERING_ORDER = 4
-# The safety factor of the default controller, by which a growth is restated as an error.
+# The safety factor of the default controller, by which a growth is restated as an error. Another
+# controller's own factor then scales the steps, as it would for any method.
 _SAFETY = 0.85
+# An error far enough above 1 that a controller with a dead band rejects it too.
+_CLEARLY_REJECTED = 1.5
+# This only keeps a power of zero finite.
+_NO_ERROR = 1e-20
 # Steps are sized for this error. A rejection wastes two fast passes, and at a high order a low aim
 # costs little: at 0.2, one step in eight was rejected on the benchmark, and at 0.05 almost none.
 AIM = 0.05
@@ -27,6 +32,8 @@ AIM = 0.05
 _GROWTH = 2.0
 # While the order still rises with each step, the error falls so fast that steps may grow more.
 _STARTING_GROWTH = 4.0
+# They also grow by at least this, as the estimate is that of the order before.
+_LEAST_STARTING_GROWTH = 1.5
 # A change of order must promise a step that is longer by this, or noise would change it each time.
 _MARGIN = 1.03
 # The most by which the corrector errs across a jump in g, as a share of the jump times the step. At
@@ -86,26 +93,35 @@ def choose(
     order = choice.order
     passes = errors[1] <= 1
     orders = order + np.array([-1, 0, 1], np.int32)
-    growths = jnp.maximum(errors / AIM, 1e-20) ** (-1 / (orders.astype(errors.dtype) + 1))
-    lowers = (order > 1) & (growths[0] > _MARGIN * growths[1])
+    exponents = -1 / (orders.astype(errors.dtype) + 1)
+    lower, own, higher = jnp.maximum(errors / AIM, _NO_ERROR) ** exponents
+
+    lowers = (order > 1) & (lower > _MARGIN * own)
     may_rise = passes & (order < highest) & ~lowers
+    rises = may_rise & (order < known) & (higher > _MARGIN * own)
     # At first there is no difference by which to judge the higher order, so it is taken on trust.
-    is_starting = choice.is_starting & may_rise
-    rises = may_rise & (order < known) & (growths[2] > _MARGIN * growths[1])
-    growth = jnp.where(lowers, growths[0], jnp.where(rises, growths[2], growths[1]))
-    # Orders 1 and 2 cannot be told apart while the differences are of a first, tiny step.
-    is_starting |= choice.is_starting & passes & (order == 1)
-    growth = jnp.where(
-        is_starting, jnp.clip(growth, 1.5, _STARTING_GROWTH), jnp.minimum(growth, _GROWTH)
-    )
-
+    rises_on_trust = choice.is_starting & may_rise
     rejections = jnp.where(passes, 0, choice.rejections + 1)
-    # A step that is short beside the past ones has an error of low order, whatever k is.
-    growth = jnp.where(rejections > 1, jnp.minimum(growth, 0.5), growth)
-    following = order + count(rises | is_starting) - count(lowers)
-    following = jnp.where(rejections >= _REJECTIONS_BEFORE_RESTART, 1, following)
+    following = order + count(rises | rises_on_trust) - count(lowers)
+    new = OrderChoice(
+        order=jnp.where(rejections >= _REJECTIONS_BEFORE_RESTART, 1, following),
+        # A first step that is rejected was only a poor guess, and does not end the start.
+        is_starting=rises_on_trust | (choice.is_starting & (known == 1)),
+        rejections=rejections,
+    )
+    growth = jnp.where(lowers, lower, jnp.where(rises, higher, own))
+    return new, _as_error(_bounded(growth, rises_on_trust, rejections), passes)
 
-    steering = (_SAFETY / growth) ** (STEERING_ORDER + 1)
-    steering = jnp.where(passes, jnp.minimum(steering, 1), jnp.maximum(steering, 1.5))
-    is_starting |= choice.is_starting & (known == 1)
-    return OrderChoice(following, is_starting, rejections), steering
+
+def _bounded(growth: Array, is_starting: Flag, rejections: Count) -> Array:
+    while_starting = jnp.clip(growth, _LEAST_STARTING_GROWTH, _STARTING_GROWTH)
+    growth = jnp.where(is_starting, while_starting, jnp.minimum(growth, _GROWTH))
+    # A step that is short beside the past ones has an error of low order, whatever k is. So after
+    # a second rejection it is at least halved, as Shampine and Gordon do.
+    return jnp.where(rejections > 1, jnp.minimum(growth, 0.5), growth)
+
+
+def _as_error(growth: Array, passes: Flag) -> Array:
+    """The error for which a controller gives this growth, on the right side of its threshold."""
+    error = (_SAFETY / growth) ** (STEERING_ORDER + 1)
+    return jnp.where(passes, jnp.minimum(error, 1), jnp.maximum(error, _CLEARLY_REJECTED))

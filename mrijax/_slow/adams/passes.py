@@ -138,6 +138,7 @@ def _pass(inputs: PassInputs, now: Passes, index: Count) -> tuple[Passes, None]:
     new = solve() if is_inline else call_per_member(solve)
 
     evaluates = new.approved & (index == _PREDICTOR)
+    # A replay measures no gap. Either value of g will do, as the two differ by less than the error.
     is_worth_another = True if inputs.runner.replays else new.gap > _NEGLIGIBLE_GAP
     evaluates |= new.approved & (index == _CORRECTOR) & is_worth_another
     # Without a checkpoint, reverse mode would copy the term's weights for each pass.

@@ -59,6 +59,7 @@ class Guarded(SlowMethod):
             fast_names=method.fast_names,
             middle_levels=method.middle_levels,
             overshoots=method.overshoots,
+            observes=method.observes,
         )
 
     def init(
@@ -102,7 +103,9 @@ class Guarded(SlowMethod):
     ) -> Review:
         own_before = _of_method(before)
         review = self.method.review(task, own_before, _own(step), accepted, attempts)
-        is_forgotten = jnp.array(False) if review.is_forgotten is None else review.is_forgotten
+        keeps_proposal = (
+            jnp.array(False) if review.keeps_proposal is None else review.keeps_proposal
+        )
         # A step that fails on its own account is cut by the controller. One that only the watch
         # has stopped teaches the method and the controller nothing.
         is_stopped = jnp.array(False)
@@ -115,13 +118,13 @@ class Guarded(SlowMethod):
             size=jnp.abs(task.interval.step),
             y=step.y.value,
             error=step.slow_error,
-            is_telling=~is_forgotten & (step.fault == 0),
+            is_telling=~keeps_proposal & (step.fault == 0),
             accepted=accepted,
             is_stopped=is_stopped,
             watch=step.watch,
         )
         memory = GuardedMemory(own_memory, _guard(before).after(task.equation, attempt))
-        return review._replace(memory=memory, is_forgotten=is_forgotten | is_stopped)
+        return review._replace(memory=memory, keeps_proposal=keeps_proposal | is_stopped)
 
     def slope(self, equation: Equation, t: Time, y: Vector, state: SlowState) -> Vector:
         return self.method.slope(equation, t, y, _of_method(state))

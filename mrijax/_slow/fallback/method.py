@@ -28,11 +28,17 @@ from mrijax._slow.fallback import trials
 from mrijax._slow.fallback.trials import Trials, WorkDone
 from mrijax._slow.single_rate import SingleRate, WindowMemory, WindowState
 
-# Members that share a vector wait for each other in every turn of the loop. Short windows keep one
-# that has just left its split from running on alone. They grow with the work done, by this share.
-_SHORTEST_WINDOW = 8
-_WINDOW_SHARE = 8
-# The share of a step as one function with which the split starts again.
+# Members that share a vector wait for each other in every turn of the loop. So that one which has
+# just left its split does not run on alone, its first windows hold few attempts. Later ones hold a
+# share of all that it has made, which keeps the loop's own work small.
+_FEWEST_ATTEMPTS = 8
+_SHARE_OF_ATTEMPTS = 8
+# A window may be rejected because its steps were too few to move the time at all, as on the way
+# to an event. The next then gets this many times the attempts, up to what a counter can hold.
+_MORE_ATTEMPTS = 8
+_MOST_ATTEMPTS = 2**29
+# The split starts again with this share of the last step as one function. It may start at a lower
+# order, and a step that is too short costs less than one that is rejected.
 _RETURNING_STEP = 0.3
 
 
@@ -45,7 +51,7 @@ class FallbackMemory(NamedTuple):
     is_stale: Flag  # The split method's values are from before the last steps as one function.
     has_returned: Flag  # The split has had an attempt since then.
     whole_attempts: Count  # in the whole solve so far
-    window: Count  # the attempts allowed to the next one
+    window_attempts: Count  # allowed to the next window
     end: Time  # of the solve
 
 
@@ -64,7 +70,7 @@ FallbackStep = SlowStep[ArrayTree, FallbackMemory, _Attempts]
 
 @dataclass(frozen=True)
 class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
-    """It needs the `whole` of the equation."""
+    """Steps by `split`, or by `whole` where the split does not pay. It needs `Equation.whole`."""
 
     split: SlowMethod
     whole: SingleRate
@@ -75,6 +81,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
             fast_order=self.split.fast_order,
             names=self.split.names + self.whole.names,
             fast_names=self.split.fast_names + self.whole.fast_names,
+            observes=self.split.observes,
             overshoots=self.split.overshoots or self.whole.overshoots,
         )
 
@@ -89,7 +96,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
             is_stale=jnp.array(False),
             has_returned=jnp.array(False),
             whole_attempts=count(0),
-            window=count(_SHORTEST_WINDOW),
+            window_attempts=count(_FEWEST_ATTEMPTS),
             end=span.start + span.step,
         )
         return start._replace(state=SlowState(start.state.values, memory))
@@ -133,41 +140,18 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         # An idle method leaves the saves as they are, so they pass through both.
         observations = observations._replace(rows=split.observations.rows)
         whole = self.whole.step(self._whole_task(task, state), _of_whole(state), observations)
-
-        assert whole.reached is not None
-
+        split = split._replace(work=split.work.plus(restart_work))
         # Each evaluation of the whole is one of the slow part and one of the fast part.
-        whole_work = whole.work.plus(Work(slow_evals=whole.work.fast_evals))
-        works = (Work.none(0).plus(one) for one in (whole_work, split.work.plus(restart_work)))
-        seen = [one.observations._replace(rows=None) for one in (whole, split)]
-        steering_error = split.slow_error if split.steering_error is None else split.steering_error
-        inner_attempts = whole.inner_attempts
-        if inner_attempts is not None:
-            inner_attempts = select(is_whole, inner_attempts, (count(1), count(0)))
-        return SlowStep(
-            y=select(is_whole, whole.y, split.y),
-            state=SlowState(
-                values=select(is_whole, state.values, split.state.values),
-                memory=memory._replace(split=split.state.memory, whole=whole.state.memory),
-            ),
-            slow_error=jnp.where(is_whole, 0, split.slow_error),
-            fast_error=jnp.where(is_whole, whole.fast_error, split.fast_error),
-            approved=jnp.where(is_whole, whole.approved, split.approved),
-            fault=jnp.where(is_whole, whole.fault, split.fault),
-            work=select(is_whole, *works),
-            observations=select(is_whole, *seen)._replace(rows=whole.observations.rows),
-            observed_y=jnp.where(is_whole, whole.observed_y, split.observed_y),
-            reached=jnp.where(is_whole, whole.reached, 1),
-            steering_error=jnp.where(is_whole, 0, steering_error),
-            inner_attempts=inner_attempts,
-            details=_Attempts(split_before, _without_rows(split), _without_rows(whole), saves),
-        )
+        whole = whole._replace(work=whole.work.plus(Work(slow_evals=whole.work.fast_evals)))
+        attempts = _Attempts(split_before, _without_rows(split), _without_rows(whole), saves)
+        step = _outcome(state, attempts)
+        return step._replace(observations=step.observations._replace(rows=whole.observations.rows))
 
     def _whole_task(self, task: SlowTask, state: FallbackState) -> SlowTask:
         return task._replace(
             equation=task.equation.as_one_function(),
             active=task.active & state.memory.trials.is_whole,
-            budget=jnp.minimum(task.budget, state.memory.window),
+            budget=jnp.minimum(task.budget, state.memory.window_attempts),
         )
 
     def review(
@@ -180,56 +164,63 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
     ) -> Review[FallbackMemory]:
         memory = before.memory
         is_whole = memory.trials.is_whole
-        size = jnp.abs(task.interval.step)
         tried = step.details
-        # The loop may have added to the error, and the split method is to see that.
-        split_step = tried.split._replace(slow_error=step.slow_error, fault=step.fault)
+        # The loop may have added a fault, and the split method is to see that.
+        split_step = tried.split._replace(fault=step.fault)
         split = self.split.review(task, tried.split_before, split_step, accepted, attempts)
         whole_task = self._whole_task(task, before)
         whole = self.whole.review(whole_task, _of_whole(before), tried.whole, accepted, attempts)
-
-        assert step.reached is not None
-        fast_attempts = count(step.work.fast_steps + step.work.rejected_fast_steps)
-        expense = select(is_whole, self.whole.expense(tried.whole), self.split.expense(tried.split))
-        turn = WorkDone(
-            cost=expense.cost,
-            covered=jnp.where(accepted, step.reached * size, 0),
-            attempts=jnp.where(is_whole, jnp.maximum(fast_attempts, 1), 1),
-            steps=count(accepted),
-            fast_solves=count(step.work.fast_solves),
-            # As one function, the member would also end a step on each save.
-            fast_share=jnp.fmin(expense.fast_step / size, 1 / (1 + tried.saves.astype(size.dtype))),
-        )
-        control = whole.memory.fast
-        speed = jnp.where(
-            accepted, control.h / fast_solves.attempt_cost(self.whole.fast, control), 0
-        )
-        remaining = jnp.abs(memory.end - task.interval.start)
-        choice = trials.review(memory.trials, turn, speed, remaining, max(self.whole.fast.costs))
+        choice = self._review_trials(task, memory, step, whole.memory, accepted)
 
         # The first step as one function is as long as the last slow one.
-        leaves = choice.is_whole & ~is_whole
         whole_memory = select(is_whole, whole.memory, memory.whole)
-        first_control = whole_memory.fast._replace(h=jnp.where(leaves, size, whole_memory.fast.h))
-        whole_attempts = memory.whole_attempts + jnp.where(is_whole, fast_attempts, 0)
-        window = jnp.maximum(_SHORTEST_WINDOW, whole_attempts // _WINDOW_SHARE)
-        # A window may be rejected because its steps were too few to move the time at all.
-        longer_window = jnp.minimum(memory.window, 2**26) * _WINDOW_SHARE
-        memory = memory._replace(
+        leaves_split = choice.is_whole & ~is_whole
+        h = jnp.where(leaves_split, jnp.abs(task.interval.step), whole_memory.fast.h)
+        memory = _with_next_window(memory, step, accepted)._replace(
             split=select(is_whole, memory.split, split.memory),
-            whole=whole_memory._replace(fast=first_control),
+            whole=whole_memory._replace(fast=whole_memory.fast._replace(h=h)),
             trials=choice,
             is_stale=jnp.where(accepted, is_whole, memory.is_stale),
             has_returned=~is_whole,
-            whole_attempts=whole_attempts,
-            window=jnp.where(is_whole & ~accepted, longer_window, window),
         )
-        longest_step = size * jnp.inf if split.longest_step is None else split.longest_step
-        is_forgotten = False if split.is_forgotten is None else split.is_forgotten
-        return Review(
-            memory=memory,
-            longest_step=jnp.where(is_whole, jnp.inf, longest_step),
-            is_forgotten=jnp.where(is_whole, accepted, is_forgotten),
+        longest_step = jnp.full_like(h, jnp.inf)
+        if split.longest_step is not None:
+            longest_step = jnp.where(is_whole, longest_step, split.longest_step)
+        # A window that is accepted says nothing of the size of slow steps.
+        split_keeps_proposal = False if split.keeps_proposal is None else split.keeps_proposal
+        return Review(memory, longest_step, jnp.where(is_whole, accepted, split_keeps_proposal))
+
+    def _review_trials(
+        self,
+        task: SlowTask,
+        memory: FallbackMemory,
+        step: FallbackStep,
+        whole: WindowMemory,
+        accepted: Flag,
+    ) -> Trials:
+        """Tell the trials what this turn has done, and get their choice for the next."""
+        assert step.reached is not None
+        is_whole = memory.trials.is_whole
+        size = jnp.abs(task.interval.step)
+        tried = step.details
+        expense = select(is_whole, self.whole.expense(tried.whole), self.split.expense(tried.split))
+        # As one function, the member would also end a step on each save.
+        share_between_saves = 1 / (1 + tried.saves.astype(size.dtype))
+        turn = WorkDone(
+            cost=expense.cost,
+            covered=jnp.where(accepted, step.reached * size, 0),
+            attempts=jnp.where(is_whole, jnp.maximum(_fast_attempts(step), 1), 1),
+            steps=count(accepted),
+            fast_solves=count(step.work.fast_solves),
+            fast_share=jnp.fmin(expense.fast_step / size, share_between_saves),
+        )
+        speed = whole.fast.h / fast_solves.attempt_cost(self.whole.fast, whole.fast)
+        return trials.review(
+            memory.trials,
+            turn,
+            whole_speed=jnp.where(accepted, speed, 0),
+            remaining=jnp.abs(memory.end - task.interval.start),
+            whole_attempt_cost=max(self.whole.fast.costs),
         )
 
     def slope(self, equation: Equation, t: Time, y: Vector, state: FallbackState) -> Vector:
@@ -277,6 +268,51 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         return replace(self, split=split, whole=self.whole.for_replay(solve_fast))
 
 
+def _outcome(before: FallbackState, attempts: _Attempts) -> FallbackStep:
+    """The step of whichever method was at work, without the saves."""
+    is_whole = before.memory.trials.is_whole
+    split = attempts.split
+    whole = attempts.whole
+    assert whole.reached is not None
+    steering_error = split.slow_error if split.steering_error is None else split.steering_error
+    inner_attempts = whole.inner_attempts
+    if inner_attempts is not None:
+        inner_attempts = select(is_whole, inner_attempts, (count(1), count(0)))
+    no_work = Work.none(0)
+    return SlowStep(
+        y=select(is_whole, whole.y, split.y),
+        state=SlowState(
+            values=select(is_whole, before.values, split.state.values),
+            memory=before.memory._replace(split=split.state.memory, whole=whole.state.memory),
+        ),
+        slow_error=jnp.where(is_whole, 0, split.slow_error),
+        fast_error=jnp.where(is_whole, whole.fast_error, split.fast_error),
+        approved=jnp.where(is_whole, whole.approved, split.approved),
+        fault=jnp.where(is_whole, whole.fault, split.fault),
+        work=select(is_whole, no_work.plus(whole.work), no_work.plus(split.work)),
+        observations=select(is_whole, whole.observations, split.observations),
+        observed_y=jnp.where(is_whole, whole.observed_y, split.observed_y),
+        reached=jnp.where(is_whole, whole.reached, 1),
+        steering_error=jnp.where(is_whole, 0, steering_error),
+        inner_attempts=inner_attempts,
+        details=attempts,
+    )
+
+
+def _fast_attempts(step: FallbackStep) -> Count:
+    return count(step.work.fast_steps + step.work.rejected_fast_steps)
+
+
+def _with_next_window(memory: FallbackMemory, step: FallbackStep, accepted: Flag) -> FallbackMemory:
+    """The memory with this turn's attempts counted, and with those allowed to the next window."""
+    is_whole = memory.trials.is_whole
+    so_far = memory.whole_attempts + jnp.where(is_whole, _fast_attempts(step), 0)
+    usual = jnp.maximum(_FEWEST_ATTEMPTS, so_far // _SHARE_OF_ATTEMPTS)
+    more = _MORE_ATTEMPTS * jnp.minimum(memory.window_attempts, _MOST_ATTEMPTS // _MORE_ATTEMPTS)
+    allowed = jnp.where(is_whole & ~accepted, more, usual)
+    return memory._replace(whole_attempts=so_far, window_attempts=allowed)
+
+
 def _of_split(state: FallbackState) -> SlowState:
     return SlowState(state.values, state.memory.split)
 
@@ -286,4 +322,4 @@ def _of_whole(state: FallbackState) -> WindowState:
 
 
 def _without_rows(step: SlowStep) -> SlowStep:
-    return step._replace(observations=Observations())
+    return step._replace(observations=step.observations._replace(rows=None))

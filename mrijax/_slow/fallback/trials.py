@@ -35,6 +35,8 @@ _WORK_AHEAD = 6.0
 # The work between trials of the split, likewise. Members that share a vector have their trials at
 # different times and wait for each other's, so a trial costs several times its own work.
 _WORK_BETWEEN = 16.0
+# After a trial that fails, the next waits this many times as long. All later failures together then
+# waste a third of the share that the first did.
 _BACKOFF = 4.0
 
 

@@ -15,6 +15,6 @@ list of legs.
 | `leg.py`, `implicit_stage.py` | One forced fast solve, and the correction after it |
 | `fast_steps.py`, `fast_error.py` | How fast steps are sized, and how their error is estimated |
 | `method.py` | The step as a `SlowMethod`, as Fish and Reynolds ran it |
-| `checked.py`, `end_check.py`, `table_choice.py` | What the default controller adds to that |
+| `checked.py`, `end_check.py`, `table_choice.py` | What adaptive fast steps add to that |
 | `nested.py` | The step as a fast solver, for one more time scale |
 """

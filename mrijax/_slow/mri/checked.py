@@ -97,7 +97,7 @@ class CheckedTables(Tables):
         review = super().review(task, before, step, accepted, attempts)
         blind = bounds.is_blind(task.equation.norm, step.y.value, step.slow_error)
         checks = CheckMemory.of(before)._replace(blind=blind)
-        is_forgotten = None
+        keeps_proposal = None
         if len(self.stepper.tables) > 1:
             report = TableReport(
                 efficiency=self._efficiency(task, step),
@@ -105,11 +105,11 @@ class CheckedTables(Tables):
                 accepted=accepted,
                 sound=step.fault == 0,
             )
-            choice, is_forgotten = table_choice.choose(checks.choice, report, attempts)
+            choice, keeps_proposal = table_choice.choose(checks.choice, report, attempts)
             checks = checks._replace(choice=choice)
         assert isinstance(review.memory, TableMemory)
         memory = review.memory._replace(checks=checks)
-        return review._replace(memory=memory, is_forgotten=is_forgotten)
+        return review._replace(memory=memory, keeps_proposal=keeps_proposal)
 
     def _efficiency(self, task: SlowTask, step: SlowStep) -> Array:
         """The time that the table would cover for a unit of cost, with steps that just pass."""

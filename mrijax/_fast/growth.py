@@ -20,7 +20,7 @@ from mrijax._jax.trees import count
 from mrijax._jax.types import Count, Flag, Vector
 
 # The stability function has its pole where gamma h times the rate is 1. Up to half of that, those
-# of the built-in methods follow the exponential to within a few per cent.
+# of the built-in methods follow the exponential to within about 15%.
 _LARGEST_GROWTH = 0.5
 # A step that was too long is cut to this share of the limit. The estimate of the growth is too
 # large where the mode involves a fast entry, so one cut is never deeper than the second number.
@@ -28,7 +28,7 @@ _SAFETY = 0.7
 _DEEPEST_CUT = 0.25
 # The bound then rises by this in each step, which brings a new rejection about every third step.
 _RELAXATION = 1.2
-# A step at the limit lets a mode grow by a factor of about e^1.5, and these many by over 1e40.
+# A Rosenbrock step near the limit lets a mode grow about fourfold, and these many by some 1e40.
 _PATIENCE = 100
 
 

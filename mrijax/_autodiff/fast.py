@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import custom_vjp_primal_tree_values
 
+from mrijax._autodiff import weights
 from mrijax._autodiff.probe import is_symbolic_zero, unprobed
 from mrijax._autodiff.projection import Projection
 from mrijax._fast.arithmetic import Sum
-from mrijax._fast.contract import FastSolver, FastTerm
+from mrijax._fast.contract import FastSolver, FastTerm, ForcedProblem
 from mrijax._fast.driver import FastMethod, FastState, FastTask
+from mrijax._fast.explicit import Explicit
 from mrijax._fast.observer import FastObserver, WholeState
 from mrijax._jax.anyone import anyone
 from mrijax._jax.masks import Mask, picked_leaves, put, with_leaves
@@ -148,18 +150,34 @@ class FastPullback:
         return carried._replace(of_saves=of_saves, of_x=of_x)
 
     def through_step(
-        self, step: FastStep, take: TakeStep, carried: FastCotangents, active: Flag
+        self, step: FastStep, end: Landmark, take: TakeStep, carried: FastCotangents, active: Flag
     ) -> FastCotangents:
         """The cotangents before a step, from those after it."""
         inputs = FastInputs.of(self.task).of_steps
         mask = self.moving.of_steps
+        leaves = picked_leaves(inputs, mask)
+
+        def problem_of(leaves: list[Array]) -> ForcedProblem:
+            moved = unprobed(with_leaves(inputs, mask, leaves))
+            return self.task.problem._replace(**moved._asdict())
 
         def pull_with(solver: FastSolver, is_own: Flag, after: FastCotangents) -> FastCotangents:
             def end_of_step(leaves: list[Array], x: Vector) -> Vector:
                 return take(solver, with_leaves(inputs, mask, leaves), x)
 
-            _, pull = jax.vjp(end_of_step, picked_leaves(inputs, mask), step.x)
-            more, of_start = pull(after.of_x)
+            if isinstance(solver, Explicit) and _has_large_weights(inputs, mask, step.x):
+                more, of_start = weights.pull_through_stages(
+                    solver.table,
+                    problem_of,
+                    leaves,
+                    tau=step.start.tau,
+                    h=end.tau - step.start.tau,
+                    x=step.x,
+                    of_end=after.of_x,
+                )
+            else:
+                _, pull = jax.vjp(end_of_step, leaves, step.x)
+                more, of_start = pull(after.of_x)
             # With the choice inside the sum, large cotangents are passed over only once.
             pairs = zip(after.of_steps, more, strict=True)
             summed = [total + jnp.where(is_own, share, 0) for total, share in pairs]
@@ -204,6 +222,12 @@ class FastPullback:
             return self.step_from(start, end, None, active, solver, unprobed(inputs), x)
 
         return take
+
+
+def _has_large_weights(inputs: StepInputs, mask: Mask, x: Vector) -> bool:
+    """Whether a leaf that moves is large, and larger than the 13 stages of the longest table."""
+    largest = max((leaf.size for leaf in picked_leaves(inputs, mask)), default=0)
+    return largest >= max(weights.LARGE_WEIGHT, 13 * x.size) and inputs.term.differentiable
 
 
 class Solved(NamedTuple, Generic[Rest]):

@@ -235,7 +235,7 @@ class _RerunWalk(WalkWithGaps[_Checkpoints, FastStep, FastCotangents]):
         is_nested = pullback.method.middle_levels > 0
         take = nested_step if is_nested else pullback.plain_step(step.start, end, active)
         carried = pullback.through_save(step, end, at.ending.x, carried, active)
-        return pullback.through_step(step, take, carried, active), step
+        return pullback.through_step(step, end, take, carried, active), step
 
     def refill(
         self, storage: _Checkpoints, target: Count, active: Flag

@@ -144,7 +144,7 @@ class _TapedWalk(Walk[_TapedSolve, FastStep, FastCotangents]):
         end = at.ending.start
         carried = self.pullback.through_save(step, end, at.ending.x, carried, active)
         take = self.pullback.plain_step(step.start, end, active)
-        return self.pullback.through_step(step, take, carried, active), step
+        return self.pullback.through_step(step, end, take, carried, active), step
 
 
 class _Replayed(NamedTuple):

@@ -47,7 +47,7 @@ def observe(noise: float) -> np.ndarray:
     states = solve_ivp(
         f, span, MODEL.y0[0], "Radau", MODEL.ts, args=(TRUE_RATES,), rtol=1e-8, atol=1e-10
     ).y.T
-    clean = jax.vmap(observables, (0, 0, None))(MODEL.ts, states, TRUE_RATES)
+    clean = jax.vmap(observables, (0, 0, None))(jnp.asarray(MODEL.ts), states, TRUE_RATES)
     return np.asarray(clean) + noise * np.random.default_rng(0).normal(size=clean.shape)
 
 

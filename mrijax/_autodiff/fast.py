@@ -8,7 +8,7 @@ judged or adapted. The steps come from the tape (`tape.py`), or else from a solv
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from mrijax._autodiff.probe import is_symbolic_zero, unprobed
 from mrijax._autodiff.projection import Projection
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, ForcedProblem
-from mrijax._fast.driver import FastMethod, FastState, FastTask
+from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
 from mrijax._fast.explicit import Explicit
 from mrijax._fast.observer import FastObserver, WholeState
 from mrijax._jax.anyone import anyone
@@ -218,7 +218,7 @@ class FastPullback:
         """The step of a solver that holds no adaptive solve, and so has no use for the probe."""
 
         def take(solver: FastSolver, inputs: StepInputs, x: Vector) -> Vector:
-            solver = solver.for_replay(None)
+            solver = solver.for_replay(solve_fast)
             return self.step_from(start, end, None, active, solver, unprobed(inputs), x)
 
         return take
@@ -238,6 +238,11 @@ class Solved(NamedTuple, Generic[Rest]):
     rest: Rest
 
 
+# The task with no derivatives, the cotangents of the saves, and the caller's constants.
+_Fixed: TypeAlias = tuple[FastTask, Array | None, Constants]
+_Residuals: TypeAlias = tuple[Moving, FastInputs, _Fixed[Constants], Record]
+
+
 def with_pullback(
     method: FastMethod,
     task: FastTask,
@@ -251,25 +256,29 @@ def with_pullback(
 
     `walk` is given the constants, the record that `solve` made, and the cotangent of the last x.
     """
-    Fixed = tuple[FastTask, Array | None, Constants]
-    Residuals = tuple[Moving, FastInputs, Fixed, Record]
 
-    def recorded(inputs: FastInputs, x: Vector, fixed: Fixed) -> tuple[Solved[Rest], Record]:
+    def recorded(
+        inputs: FastInputs, x: Vector, fixed: _Fixed[Constants]
+    ) -> tuple[Solved[Rest], Record]:
         task, _, constants = fixed
         last, rest, record = solve(inputs.put_in(task), x, constants)
         return Solved(last, jnp.zeros_like(task.end), rest), record
 
     @jax.custom_vjp
-    def solved(inputs: FastInputs, x: Vector, fixed: Fixed) -> Solved[Rest]:
+    def solved(inputs: FastInputs, x: Vector, fixed: _Fixed[Constants]) -> Solved[Rest]:
         return recorded(inputs, x, fixed)[0]
 
-    def forward(inputs: FastInputs, x: Vector, fixed: Fixed) -> tuple[Solved[Rest], Residuals]:
+    def forward(
+        inputs: FastInputs, x: Vector, fixed: _Fixed[Constants]
+    ) -> tuple[Solved[Rest], _Residuals[Constants, Record]]:
         moving = Moving(_perturbed(inputs.of_steps), _perturbed(inputs.of_saves))
         inputs, x, fixed = custom_vjp_primal_tree_values((inputs, x, fixed))
         result, record = recorded(inputs, x, fixed)
         return result, (moving, inputs, fixed, record)
 
-    def backward(residuals: Residuals, cotangent: Solved[Rest]) -> tuple[FastInputs, Vector, None]:
+    def backward(
+        residuals: _Residuals[Constants, Record], cotangent: Solved[Rest]
+    ) -> tuple[FastInputs, Vector, None]:
         moving, inputs, (task, of_rows, constants), record = residuals
         pullback = FastPullback(
             method=method,

@@ -11,7 +11,7 @@ The probe is the tangent of the innermost `jax.jvp`; see `Norm.slack`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from mrijax._fast.arithmetic import irregular
 from mrijax._fast.contract import FastTerm, static
 from mrijax._fast.norm import Norm, Slack
+from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.masks import Mask, pick, picked_leaves, with_leaves
 from mrijax._jax.probes import has_forward_derivative
 from mrijax._jax.types import Term, Vector
@@ -55,8 +56,8 @@ _LEAST_SIZE = 1e-3
 class Probe:
     """A change in some of the leaves of a pytree."""
 
-    mask: Mask = static()
     changes: list[Array]
+    mask: Mask = static()
 
     def along(
         self,
@@ -86,7 +87,7 @@ def choose_probe(tree: object, mask: Mask, origins: tuple[int, ...]) -> Probe:
     Leaves of one origin change alike, or the probe would undo what cancels between the terms.
     """
     pairs = zip(picked_leaves(tree, mask), pick(origins, mask), strict=True)
-    return Probe(mask, [_change_in(leaf, origin) for leaf, origin in pairs])
+    return Probe([_change_in(leaf, origin) for leaf, origin in pairs], mask)
 
 
 def _change_in(leaf: Array, origin: int) -> Array:
@@ -192,7 +193,9 @@ def probed(equation: Equation, y: Vector) -> Equation:
         if term is None:
             return None
         t = jnp.zeros_like(y, shape=())
-        return Probed(_Reused(term), differences=not has_forward_derivative(term, t, y))
+        return Probed(
+            _Reused(term), differences=not has_forward_derivative(cast(Hoisted, term), t, y)
+        )
 
     def fast(term: FastTerm, slack: Slack) -> FastTerm:
         term = replace(term, norm=replace(term.norm, slack=slack))

@@ -1,7 +1,7 @@
 """What a derivative of a solve is asked for, and the solve of its own that answers."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,8 @@ class Results(NamedTuple):
     def of(outcome: Outcome) -> "Results":
         """Those of an outcome."""
         records = outcome.records
-        return Results(records.ys, outcome.y, outcome.delay, records.event_rows)
+        ys = cast(Array, records.ys)
+        return Results(ys, outcome.y, outcome.delay, cast(Array | None, records.event_rows))
 
     def put_in(self, outcome: Outcome) -> Outcome:
         """The outcome, with these in place of its own."""

@@ -87,9 +87,10 @@ _Result: TypeAlias = tuple[FastState, Array]  # the last state, and what the sav
 
 
 def rerun_solve(
-    method: FastMethod, task: FastTask, state: FastState, rows: Projection | None
+    method: FastMethod, task: FastTask, state: FastState, rows: ArrayTree
 ) -> tuple[FastState, Projection | None, None]:
     """`solve_fast`, with a reverse derivative. It must be called under the probe."""
+    assert rows is None or isinstance(rows, Projection)
     moving = FastInputs.of(task), state.x.value
     blank_rows = None if rows is None else Projection.onto(rows.cotangents)
     fixed = lax.stop_gradient(task), lax.stop_gradient(state), blank_rows
@@ -115,7 +116,7 @@ def _solve_with_probe(
     mask = tuple(not is_symbolic_zero(change) for change in changes)
     start = _Start(
         state=state,
-        probe_of_inputs=Probe(mask, pick(changes, mask)),
+        probe_of_inputs=Probe(pick(changes, mask), mask),
         # x always has a probe, as the forcing may give it one.
         probe_of_x=jnp.zeros_like(x) if is_symbolic_zero(change_in_x) else change_in_x,
     )

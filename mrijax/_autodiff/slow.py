@@ -117,7 +117,7 @@ def pull_back(request: Request, wanted: Mask, cotangent: Results) -> list[Array]
 
     def first_point(*moved: Array) -> Point:
         plain = unprobed(with_leaves(problem, wanted, moved))
-        plain = plain._replace(first_step=first_state.proposal.step)
+        plain = plain._replace(first_step=jnp.asarray(first_state.proposal.step))
         return varying(Point.of(start(request.solver, plain, request.moves_start)))
 
     _, pull = jax.vjp(first_point, *parameters)
@@ -135,7 +135,7 @@ def _saves_that_matter(termination: Termination, cotangent: Results) -> Count:
     rows = len(cotangent.ys)
     has_cotangent = (cotangent.ys != 0).reshape(rows, -1).any(axis=1)
     last_asked = jnp.where(has_cotangent, count(jnp.arange(1, rows + 1)), 0).max()
-    of_the_end = jax.tree.leaves(cotangent._replace(ys=None))
+    of_the_end = jax.tree.leaves((cotangent.y, cotangent.delay, cotangent.event_rows))
     asks_the_end = jnp.stack([(leaf != 0).any() for leaf in of_the_end]).any()
     return jnp.where(termination.failed & ~asks_the_end, last_asked, rows + 1)
 
@@ -196,6 +196,7 @@ class _SlowWalk(WalkWithGaps[_Recorded, Move, _Cotangents]):
             entries = self.request.problem.equation.fast.moved.size
             method = solver.method.with_capacity(budget.capacity_if_rerun(entries))
             return replace(solver, method=method.for_replay(rerun_solve))
+        assert tape is not None
         from_tape = partial(replay_solve, self.ring, tape, self.saves_that_matter)
         return replace(solver, method=solver.method.for_replay(from_tape))
 
@@ -234,6 +235,7 @@ class _SlowWalk(WalkWithGaps[_Recorded, Move, _Cotangents]):
         ) -> tuple[Point, tuple[State, Recording | None]]:
             state = point.put_in(self._state_at(here, running))
             state, records = advance(solver, problem, state, Records(ys=blank))
+            assert records.ys is None or isinstance(records.ys, Recording)
             return Point.of(state), (_without_factors(state), records.ys)
 
         _, probe, (state, recording) = self.request.probe.along(
@@ -276,8 +278,9 @@ class _SlowWalk(WalkWithGaps[_Recorded, Move, _Cotangents]):
                 event_rows=None if of_events is None else Projection.onto(of_events),
             )
             after, records, sound = retake(solver, problem, point.put_in(state), records, at.ending)
+            assert isinstance(records.ys, Projection)
             total = records.ys.total
-            if of_events is not None:
+            if isinstance(records.event_rows, Projection):
                 total += records.event_rows.total
             return nan_unless(sound, (Point.of(after), total))
 

@@ -179,7 +179,9 @@ def replay_solve(
     def known(task: FastTask, x: Vector, replayed: _Replayed) -> tuple[Vector, None, None]:
         return jnp.where(replayed.at.steps > 0, replayed.at.ending.x, x), None, None
 
-    def walk(pullback: FastPullback, replayed: _Replayed, _: None, of_x: Vector) -> FastCotangents:
+    def walk(
+        pullback: FastPullback, replayed: _Replayed, record: None, of_x: Vector
+    ) -> FastCotangents:
         solve = _TapedSolve(ring, replayed.tape, replayed.first, replayed.like)
         first = pullback.first(of_x)
         _, found = _TapedWalk(pullback).back_to_a_gap(solve, replayed.at, first, jnp.array(True))
@@ -210,7 +212,7 @@ def _steps_that_matter(
     task = lax.stop_gradient(task)
     solve = replace(solve, tape=lax.stop_gradient(solve.tape))
 
-    def drop_last(now: tuple[Flag, Count], _: None) -> tuple[tuple[Flag, Count], None]:
+    def drop_last(now: tuple[Flag, Count], buffers: None) -> tuple[tuple[Flag, Count], None]:
         _, steps = now
         tau, saved = solve.step(steps - 1).start
         assert saved is not None

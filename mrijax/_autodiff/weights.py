@@ -36,8 +36,8 @@ def pull_through_stages(
     dt = h * problem.interval.step
     # The last stages may serve only the error estimate or the next step.
     stages = np.flatnonzero(table.b).max() + 1
-    A = table.A[:stages, :stages].astype(h.dtype)
-    b = table.b[:stages].astype(h.dtype)
+    A = jnp.asarray(table.A[:stages, :stages], h.dtype)
+    b = jnp.asarray(table.b[:stages], h.dtype)
     taus = tau + h * table.c[:stages].astype(h.dtype)
     indices = count(np.arange(stages))
     blank = varying(jnp.zeros((stages, *x.shape), x.dtype))

@@ -3,6 +3,8 @@
 The seed is one that the manual's tally does not use.
 """
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -72,7 +74,23 @@ def test_the_verdict_on_a_scripted_result(value_factor, derivative_factor, statu
     assert all(finding.peer.is_right for finding in findings)
 
 
-SAMPLED = ["slow-forcing/split", "nonlinear-pair/split", "slow-forcing/split/reverse"]
+@pytest.mark.parametrize("call", ["marked", "found"])
+def test_the_solver_takes_the_part_that_a_call_is_meant_to_offer(call):
+    case = cases.named(f"modulated/{call}", SEED)
+    report = mrijax.explain(partial(trial.solve, case), case.draw(SEED, 0))
+    assert f"part {call}" in str(report)
+
+
+SAMPLED = [
+    "slow-forcing/split",
+    "slow-forcing/marked",
+    "nonlinear-pair/split",
+    "linear-events/split",
+    "store/whole/float32",
+    "ball/split/float32",
+    "rectified/marked",
+    "doses/whole/forward",
+]
 
 
 @pytest.mark.quick("slow-forcing/split")

@@ -8,8 +8,6 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from jax import Array
 
-import mrijax
-
 # The numbers of one problem, as a named tuple. Its fields are annotated as NumPy sees them. Under
 # JAX they are traced, so that all the draws of a family share one compiled program.
 Numbers = TypeVar("Numbers", bound=tuple)
@@ -25,8 +23,22 @@ def unwrapped(function: Field) -> Field:
     return function
 
 
+class Trigger(NamedTuple):
+    """An event that fires as its condition rises through 0. With no reset, the solve ends."""
+
+    condition: Callable[..., np.ndarray]
+    reset: Callable[..., np.ndarray] | None = None
+
+
+class Kicks(NamedTuple):
+    """Impulses: `apply(i, t, y, numbers)` is the state after the one at `times[i]`."""
+
+    times: np.ndarray
+    apply: Callable[..., np.ndarray]
+
+
 class Model(NamedTuple):
-    """One problem, as the arguments of `mrijax.solve`. Each event has a direction of +1."""
+    """One problem, in a form that mrijax, SciPy and the closed forms can all follow."""
 
     f_slow: Field
     f_fast: Field
@@ -34,8 +46,8 @@ class Model(NamedTuple):
     ts: np.ndarray
     args: tuple
     stops: np.ndarray | None = None
-    impulses: mrijax.Impulses | None = None
-    events: tuple[mrijax.Event, ...] = ()
+    impulses: Kicks | None = None
+    events: tuple[Trigger, ...] = ()
     nonnegative: np.ndarray | None = None
 
 

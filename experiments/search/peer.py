@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.integrate import solve_ivp
 
-import mrijax
-from experiments.search.family import Model, Outcome
+from experiments.search.family import Model, Outcome, Trigger
 from experiments.search.pieces import Piece, Unfinished, follow
 
 METHODS = ("RK45", "LSODA")
@@ -86,7 +85,7 @@ def _slope(model: Model, t: float, y: np.ndarray) -> np.ndarray:
     return np.where(model.nonnegative & (y == 0), np.maximum(slope, 0), slope)
 
 
-def _terminal(event: mrijax.Event, model: Model) -> Callable[[float, np.ndarray], float]:
+def _terminal(event: Trigger, model: Model) -> Callable[[float, np.ndarray], float]:
     def condition(t: float, y: np.ndarray) -> float:
         return float(event.condition(t, y, model.args))
 

@@ -58,7 +58,7 @@ def _corners(model: Model) -> np.ndarray:
     if model.stops is not None:
         corners.append(model.stops)
     if model.impulses is not None:
-        corners.append(np.asarray(model.impulses.times))
+        corners.append(model.impulses.times)
     return np.concatenate(corners)
 
 
@@ -66,7 +66,7 @@ def _after_impulses(model: Model, t: float, y: np.ndarray) -> tuple[np.ndarray, 
     """The state after the impulses at t, and whether they set off an event that ends the solve."""
     if model.impulses is None:
         return y, False
-    for index in np.flatnonzero(np.asarray(model.impulses.times) == t):
+    for index in np.flatnonzero(model.impulses.times == t):
         kicked = model.impulses.apply(index, t, y, model.args)
         y, ended = _after_events(model, _crossed(model, t, before=y, after=kicked), t, kicked)
         if ended:

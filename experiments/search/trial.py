@@ -95,6 +95,10 @@ def solve(case: Case, numbers: tuple) -> mrijax.Solution:
     def f(t: Array, y: Array, args: tuple) -> np.ndarray | Array:
         return model.f_slow(t, y, args) + model.f_fast(t, y, args)
 
+    events = tuple(
+        mrijax.Event(event.condition, direction=1, reset=event.reset) for event in model.events
+    )
+    kicks = model.impulses
     solver: Callable[..., mrijax.Solution]
     if case.call == "split":
         solver = partial(mrijax.solve, model.f_slow, model.f_fast)
@@ -105,8 +109,8 @@ def solve(case: Case, numbers: tuple) -> mrijax.Solution:
         model.ts,
         model.args,
         stops=model.stops,
-        impulses=model.impulses,
-        event=model.events or None,
+        impulses=None if kicks is None else mrijax.Impulses(kicks.times, kicks.apply),
+        event=events or None,
         nonnegative=model.nonnegative,
         max_steps=_MAX_STEPS,
         max_total_fast_steps=_MAX_TOTAL_FAST_STEPS,

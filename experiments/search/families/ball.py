@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-import mrijax
 from experiments.search.family import (
     Family,
+    Kicks,
     Model,
     Outcome,
+    Trigger,
     Wrapper,
     chance,
     decades,
@@ -90,8 +91,8 @@ class Ball(Family[Drop]):
             y0=xp.array([numbers.floor + numbers.height, numbers.floor_speed]),
             ts=numbers.ts,
             args=numbers,
-            impulses=mrijax.Impulses(xp.array([numbers.kick_time]), kick),
-            events=(mrijax.Event(depth, direction=1, reset=bounce),),
+            impulses=Kicks(xp.array([numbers.kick_time]), kick),
+            events=(Trigger(depth, reset=bounce),),
         )
 
     def truth(self, numbers: Drop) -> Outcome:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-import mrijax
 from experiments.search.family import (
     STIFF,
     Family,
+    Kicks,
     Model,
     Outcome,
     Wrapper,
@@ -102,7 +102,7 @@ class Modulated(Family[Modulation]):
             y0=numbers.start,
             ts=numbers.ts,
             args=numbers,
-            impulses=mrijax.Impulses(numbers.dose_times, give_dose),
+            impulses=Kicks(numbers.dose_times, give_dose),
         )
 
     def truth(self, numbers: Modulation) -> Outcome:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-import mrijax
 from experiments.search.family import (
     Family,
+    Kicks,
     Model,
     Outcome,
     Wrapper,
@@ -98,7 +98,7 @@ class Rectified(Family[Rectifier]):
             return y + p.amplitude * xp.array([xp.sin(p.phase), xp.cos(p.phase), 0])
 
         at_rest = xp.array([0, 0, numbers.start])
-        strikes = mrijax.Impulses(xp.array([numbers.onset * numbers.ts[-1]]), strike)
+        strikes = Kicks(xp.array([numbers.onset * numbers.ts[-1]]), strike)
         return Model(
             f_slow=costly(f_slow),
             f_fast=f_fast,

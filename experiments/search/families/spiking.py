@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-import mrijax
 from experiments.search.family import (
     Family,
     Model,
     Outcome,
+    Trigger,
     Wrapper,
     chance,
     decades,
@@ -72,7 +72,7 @@ class Spiking(Family[Neuron]):
             y0=xp.array([numbers.rest, 0]),
             ts=numbers.ts,
             args=numbers,
-            events=(mrijax.Event(above_peak, direction=1, reset=reset),),
+            events=(Trigger(above_peak, reset=reset),),
         )
 
     def truth(self, numbers: Neuron) -> Outcome:

@@ -18,12 +18,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-import mrijax
 from experiments.search.family import (
     STIFF,
     Family,
+    Kicks,
     Model,
     Outcome,
+    Trigger,
     Wrapper,
     chance,
     decades,
@@ -215,8 +216,8 @@ class Switched(Family[Switching]):
             return p.end_weights @ self._unwarped(xp, y, p) * modulation - p.end_level
 
         events = (
-            mrijax.Event(above_end_level, direction=1),
-            mrijax.Event(above_threshold, direction=1, reset=reset),
+            Trigger(above_end_level),
+            Trigger(above_threshold, reset=reset),
         )
         return Model(
             f_slow=costly(f_slow),
@@ -225,7 +226,7 @@ class Switched(Family[Switching]):
             ts=numbers.ts,
             args=numbers,
             stops=xp.concatenate(_infusion_edges(numbers)),
-            impulses=mrijax.Impulses(numbers.impulse_times + numbers.lag, kick),
+            impulses=Kicks(numbers.impulse_times + numbers.lag, kick),
             events=events if self.events else (),
             nonnegative=store > 0 if self.nonnegative else None,
         )

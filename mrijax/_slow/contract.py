@@ -205,6 +205,12 @@ class SlowMethod(ABC, Generic[Values, Memory, Details]):
         """The state from which to go on after a jump in y or in f, and the work that took."""
         return state, Work()
 
+    def resume(
+        self, equation: Equation, t: Time, y: Vector, state: SlowState[Values, Memory]
+    ) -> tuple[SlowState[Values, Memory], Work]:
+        """As `restart`, after another method has taken the steps for a while."""
+        return self.restart(equation, t, y, state)
+
     def review(
         self,
         task: SlowTask,

@@ -81,6 +81,14 @@ class Guarded(SlowMethod):
         memory = GuardedMemory(restarted.memory, _guard(state).restarted(equation))
         return restarted._replace(memory=memory), work
 
+    def resume(
+        self, equation: Equation, t: Time, y: Vector, state: SlowState
+    ) -> tuple[SlowState, Work]:
+        # The guard has seen nothing of the time between, so it starts as at the start of a solve.
+        resumed, work = self.method.resume(equation, t, y, _of_method(state))
+        memory = GuardedMemory(resumed.memory, Guard.first(equation, y, self.samples_per_step))
+        return resumed._replace(memory=memory), work
+
     def plan(self, state: SlowState, outlook: Outlook) -> StepPlan:
         guard = _guard(state)
         proposed_step = jnp.minimum(outlook.proposed_step, guard.longest_step)

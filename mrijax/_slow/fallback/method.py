@@ -125,14 +125,16 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         memory = state.memory
         is_whole = memory.trials.is_whole
 
-        def restart(_: tuple[SlowState, Work]) -> tuple[SlowState, Work]:
+        def resume(_: tuple[SlowState, Work]) -> tuple[SlowState, Work]:
             t = task.interval.time(0)
-            restarted, work = self.split.restart(task.equation, t, task.y.value, _of_split(state))
-            return restarted, Work.none(0).plus(work)
+            resumed, work = self.split.resume(task.equation, t, task.y.value, _of_split(state))
+            # A rejection drops the new values, but what was learned from it is kept.
+            kept = select(memory.has_returned, memory.split, resumed.memory)
+            return resumed._replace(memory=kept), Work.none(0).plus(work)
 
         is_split = task.active & ~is_whole
         unchanged = _of_split(state), Work.none(0)
-        split_before, restart_work = when_any(is_split & memory.is_stale, restart, unchanged)
+        split_before, resuming_work = when_any(is_split & memory.is_stale, resume, unchanged)
         split = self.split.step(task._replace(active=is_split), split_before, observations)
         saves = count(0)
         if observations.saved is not None and split.observations.saved is not None:
@@ -140,7 +142,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         # An idle method leaves the saves as they are, so they pass through both.
         observations = observations._replace(rows=split.observations.rows)
         whole = self.whole.step(self._whole_task(task, state), _of_whole(state), observations)
-        split = split._replace(work=split.work.plus(restart_work))
+        split = split._replace(work=split.work.plus(resuming_work))
         # Each evaluation of the whole is one of the slow part and one of the fast part.
         whole = whole._replace(work=whole.work.plus(Work(slow_evals=whole.work.fast_evals)))
         attempts = _Attempts(split_before, _without_rows(split), _without_rows(whole), saves)

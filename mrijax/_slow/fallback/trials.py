@@ -18,8 +18,11 @@ from mrijax._jax.types import Count, Flag, Time
 _SPLIT_PERIOD = 12
 # The attempts in a trial as one function, in which the fast solvers must find out if it is stiff.
 _WHOLE_PERIOD = 40
-# A multistep method needs about so many periods to rise from order 1 and then settle.
-_PERIODS_OF_A_SPLIT_TRIAL = 3
+# A split that is taken up again needs about so many periods to reach its usual steps. Adams must
+# rise from order 1, and the guard against aliasing must see a fast period in short steps.
+_PERIODS_OF_A_SPLIT_TRIAL = 6
+# Neither makes it this many times as slow as one function, so a split that is has lost at once.
+_HOPELESS = 30.0
 # Steps that grow by less than this over a period have settled.
 _SETTLED_GROWTH = 2.0
 # A split is in doubt if one fast step could cover this share of a slow step. Otherwise it does save
@@ -34,7 +37,7 @@ _CONVINCING_SHARE = 0.1
 _WORK_AHEAD = 6.0
 # The work between trials of the split, likewise. Members that share a vector have their trials at
 # different times and wait for each other's, so a trial costs several times its own work.
-_WORK_BETWEEN = 16.0
+_WORK_BETWEEN = 10.0
 # After a trial that fails, the next waits this many times as long. All later failures together then
 # waste a third of the share that the first did.
 _BACKOFF = 4.0
@@ -68,6 +71,7 @@ class Trials(NamedTuple):
     on_trial: Flag
     other_speed: Array  # the time that the other way covered for a unit of cost, when it was left
     period: WorkDone
+    periods: Count  # of the split, since it was last taken up
     last_step: Time  # the mean slow step of the period before
     spent: Array  # the cost since the last trial
     backoff: Array
@@ -82,6 +86,7 @@ class Trials(NamedTuple):
             on_trial=jnp.array(False),
             other_speed=zero,
             period=WorkDone.none(step),
+            periods=count(0),
             last_step=zero,
             spent=zero,
             backoff=zero + 1,
@@ -117,15 +122,22 @@ def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
     is_earned = trials.spent >= trials.backoff * trial_cost
     may_repay = remaining >= _WORK_AHEAD * trial_cost * speed
     tries = ~trials.on_trial & has_settled & is_in_doubt & is_earned & may_repay
-    is_judged = trials.on_trial & has_settled
+
     margin = jnp.where(fast_share < _CONVINCING_SHARE, 1 / _RETURN_MARGIN, _RETURN_MARGIN)
-    fails = is_judged & (speed <= margin * trials.other_speed)
+    has_won = has_settled & (speed > margin * trials.other_speed)
+    periods = trials.periods + 1
+    has_had_its_chance = (periods >= _PERIODS_OF_A_SPLIT_TRIAL) | (
+        _HOPELESS * speed < trials.other_speed
+    )
+    fails = trials.on_trial & has_settled & has_had_its_chance & ~has_won
+    is_judged = fails | (trials.on_trial & has_won)
 
     reviewed = Trials(
         is_whole=tries | fails,
         on_trial=tries | (trials.on_trial & ~is_judged),
         other_speed=jnp.where(tries, speed, trials.other_speed),
         period=WorkDone.none(step),
+        periods=periods,
         last_step=step,
         spent=jnp.where(tries | is_judged, 0, trials.spent),
         backoff=_backoff(trials, is_judged, fails),
@@ -145,6 +157,7 @@ def _review_whole(trials: Trials, speed: Array) -> Trials:
         on_trial=tries,
         other_speed=speed,
         period=WorkDone.none(speed),
+        periods=count(0),
         last_step=zero,
         spent=zero,
         backoff=_backoff(trials, is_judged, fails),

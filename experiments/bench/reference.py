@@ -191,7 +191,7 @@ def load_sensitivity(case: Case) -> float:
         args = np.asarray(ensemble.args)[0] + np.multiply.outer(shifts, along_args)
         recipe = RECIPES.get(case.name, Recipe(integrate))
         solutions = recipe.method(ensemble._replace(y0=y0, args=args), recipe.tolerance)
-        losses = np.asarray(jax.vmap(loss)(solutions))
+        losses = np.asarray(jax.vmap(loss)(jnp.asarray(solutions)))
         np.save(path, losses @ np.array([1, -8, 8, -1]) / (12 * spacing))
     return float(np.load(path))
 

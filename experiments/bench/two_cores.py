@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 import mrijax
-from experiments import workloads
 from experiments.bench.case import WORKLOADS, Case
 from experiments.bench.measure import Runner
 from experiments.bench.process import available_cores, prepare_process, start_pinned, timed
@@ -84,7 +83,8 @@ def _sweep_job(case: Case) -> Job:
     grid = np.meshgrid(
         np.arange(len(beta)), [1e-3, 1e-4, 1e-5, 1e-6], np.linspace(0.2, 0.6, 8), indexing="ij"
     )
-    start, tolerances, gains = (axis.ravel() for axis in grid)
+    index, tolerances, gains = (axis.ravel() for axis in grid)
+    start = index.astype(int)
 
     @mrijax.ensemble
     def solver(
@@ -104,6 +104,6 @@ def _sweep_job(case: Case) -> Job:
 
     def job() -> tuple[float, float]:
         solved = timed(solver, exact[start, 0], times[start], beta[start], tolerances, gains)
-        return solved.seconds, workloads.error(solved.result, exact[start])
+        return solved.seconds, kpr.error(solved.result, exact[start])
 
     return job

@@ -92,6 +92,11 @@ def _spelled(x: Scalar) -> str:
     return x if isinstance(x, str) else repr(float(x)).replace("inf", "INFINITY")
 
 
+def _dtype(atom: Var | Literal) -> np.dtype:
+    assert isinstance(atom.aval, jax.core.ShapedArray)
+    return atom.aval.dtype
+
+
 def _on_constants(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     results = equation.primitive.bind(*map(jnp.asarray, operands), **equation.params)
     return [np.asarray(result) for result in jax.tree.leaves(results)]
@@ -102,7 +107,7 @@ def _moved(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarra
     entries: list[Scalar] = []
     positions = []
     for operand, variable in zip(operands, equation.invars, strict=True):
-        if variable.aval.dtype.kind == "f":
+        if _dtype(variable).kind == "f":
             own = len(entries) + np.arange(operand.size, dtype=float)
             positions.append(own.reshape(operand.shape))
             entries.extend(operand.flat)
@@ -188,9 +193,7 @@ class _Writer:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
         def read(atom: Var | Literal) -> np.ndarray:
-            return (
-                np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
-            )
+            return np.asarray(atom.val, _dtype(atom)) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             results = self.apply(equation, [read(atom) for atom in equation.invars])

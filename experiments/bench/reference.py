@@ -143,7 +143,8 @@ RECIPES = {
     "planets": Recipe(integrate, 5e-12, 3e-11),
     "pleiades": Recipe(integrate, 5e-14, 3e-13),
     "chip": Recipe(integrate, 1e-12, 3e-13),
-    "learned_training": Recipe(gradient_by_weights, 1e-10, 1e-9),
+    # The weights make up nearly all of the adjoint system, and dilute its error norm.
+    "learned_training": Recipe(gradient_by_weights, 3e-13, 3e-12),
     "neural_ode_training": Recipe(gradient_by_weights, 1e-11, 1e-10),
 }
 

@@ -110,6 +110,6 @@ def test_a_multistart_fit_reaches_the_noise_beside_starts_that_fail():
 @pytest.mark.exhaustive
 @jax.numpy_dtype_promotion("standard")
 def test_training_brings_a_marked_network_towards_its_data():
-    trained = training.train(members=4, updates=25)
+    trained = training.train(members=4, updates=10)
     assert trained.losses[-1] < 0.2 * trained.losses[0]
     training.draw(trained).draw_without_rendering()

@@ -50,6 +50,9 @@ CALLS = {
     "linalg.matrix_rank": lambda x: jnp.linalg.matrix_rank(jnp.diag(x)),
     "nn.glu": lambda x: jax.nn.glu(x[:2]),
     "nn.one_hot": lambda x: jax.nn.one_hot(x.astype(int), 3),
+    # JAX's own loops for these two do not end if a parameter is infinite.
+    "special.expn": lambda x: jax.scipy.special.expn(2, x),
+    "special.hyp2f1": lambda x: jax.scipy.special.hyp2f1(0.5, 1.25, 3.0, x),
     "special.multigammaln": lambda x: jax.scipy.special.multigammaln(x, 2),
     "special.polygamma": lambda x: jax.scipy.special.polygamma(1, x),
 }

@@ -19,10 +19,10 @@ from mrijax._kernel.unsupported import Unsupported
 
 # A matrix of this many entries is worth sharing between members: it nearly fills the first cache.
 LARGE_MATRIX = 4096
-# The next three were found by timing stencils and networks of rising size both ways.
 # Up to this many entries, a loop over one member's array is too short to fill the vectors well.
 _LARGEST_SMALL = 256
-# Where matrix products are most of the work, a library does those of longer vectors faster.
+# Where matrix products are most of the work, eight members' vectors must fit in half a megabyte of
+# cache. Beyond that a library, which works on tiles, is faster.
 _LARGEST_WITH_MATRIX = 2**13
 # Beyond the cache, members do better to share each pass over a matrix in larger groups.
 _LARGEST_MATRIX = 2**19
@@ -32,8 +32,8 @@ _LARGEST_ARITHMETIC = 2**15
 _RERUNS = 2
 # The lanes of a typical vector. The choice does not depend on the machine's own number.
 _LANES = 8
-# Members that share a vector wait for the slowest, and together need more of the cache. On stiff
-# models that about doubles the time of each operation.
+# Members that share a vector wait for the slowest, and together need more of the cache. This is
+# an estimate of how much longer that makes each operation.
 _SHARING_PENALTY = 2
 
 _ARITHMETIC = (Kind.ELEMENTWISE, Kind.PRODUCT, Kind.ROUTINE)

@@ -1,12 +1,12 @@
 """The commonest elementary functions as straight-line arithmetic, to run on whole vectors.
 
-A call to a library costs more than the function itself, since every vector register must be saved
+A call to a library can cost as much as the function, since every vector register must be saved
 around it, and most systems' libraries take one number at a time. These have no branch and no
 table. Each reduces its argument to a short interval and evaluates a polynomial there, as in Muller,
 Elementary Functions: Algorithms and Implementation. They need a fused multiply-add.
 
-They are within 2 units in the last place, and `tanh` within 3. The error of `power` grows by one
-more unit for each 50 in the exponent. Zeros, infinities and NaN give what they give in C.
+They are within 2 units in the last place, and `tanh` within 3. The error of `power` grows slowly
+with exponents beyond 100. Zeros, infinities and NaN give what they give in C.
 """
 
 from collections.abc import Callable, Sequence

@@ -13,7 +13,8 @@ from mrijax._kernel.graph.analysis import NodeSet
 from mrijax._kernel.graph.builder import ScalarGraph
 from mrijax._kernel.graph.nodes import Block, Load, Node, Region, Scalar
 
-# In instructions. Found by compiling and timing stiff solves of 8 to 50 states.
+# In instructions. On stiff solves of 20 states, a third or three times this changed the time to run
+# by about a tenth. So it is chosen to hold the whole inner loop of a small system.
 LONGEST_PART = 2000
 
 

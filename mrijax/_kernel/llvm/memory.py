@@ -87,7 +87,7 @@ class MemoryWriter(ValueWriter):
         new = self.value(node.args[-1], is_wide)
         if buffer.dtype == BOOL:
             new = self.text.add(f"zext {self.lanes.type(BOOL, is_wide)} {new} to {whole}")
-        mask = self.mask if self.masking not in buffer.block.regions() else None
+        mask = self.mask if self.masking not in list(buffer.block.regions()) else None
         if own_terms:
             self.scatter(buffer, pointer, own_terms, new, mask)
             return

@@ -18,9 +18,10 @@ from mrijax._kernel.llvm.lanes import Lanes, literal
 from mrijax._kernel.llvm.text import FunctionText
 from mrijax._kernel.llvm.workspace import ALIGNMENT, Footprint
 
-# Inlining the calls of any one maths function may add this many instructions, which LLVM compiles
-# in about half a second. Beyond that only the calls in loops over arrays are inlined.
-_MOST_INLINED = 20_000
+# Inlining the calls of any one maths function may add this many instructions. Beyond that, only
+# the calls in loops over arrays are inlined. A heart cell with 60 exponentials in each evaluation
+# ran no faster with all of them inlined, and took two thirds longer in LLVM.
+_MOST_INLINED = 4000
 
 
 class ValueWriter:

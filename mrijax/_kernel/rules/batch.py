@@ -19,11 +19,15 @@ from mrijax._kernel.unsupported import Unsupported
 
 _MOST_ENTRIES = np.iinfo(INDEX).max
 
-# A program is translated with the first of these that it does not outgrow. The sizes were found by
-# timing solves of 3 to 50 states. A node takes some 30 microseconds to build and compile, so the
-# limits on their number keep any kernel to a few seconds.
+# A program is translated with the first of these that it does not outgrow. The first spells out the
+# state of a system of 64 equations, the rates of a mechanism with four reactions to each, and the
+# stages of a method for a handful. A node takes some 50 microseconds to build and compile, so the
+# limits on their number keep any kernel to seconds.
 GENEROUS = Unrolling(small=64, scalars=256, scan_cost=6000, most_nodes=120_000)
 FRUGAL = Unrolling(small=8, scalars=8, scan_cost=0, most_nodes=250_000)
+# Up to this many vectors of one member's entries, the cost of a loop outweighs what it saves. With
+# it, stiff diffusion on rings of 30 and of 60 cells takes about the same time for each cell.
+_FEW_VECTORS = 3
 
 
 class Capabilities(NamedTuple):
@@ -62,8 +66,10 @@ def translate(
 
     def attempt(unrolling: Unrolling) -> Translation:
         if target.width > 1:
-            # With entries in the lanes, a loop takes a whole vector where scalars take one each.
-            unrolling = unrolling._replace(scalars=unrolling.small)
+            # With entries in the lanes, a loop takes a whole vector where scalars take one entry,
+            # and so it pays from fewer entries on.
+            small = min(unrolling.small, _FEW_VECTORS * target.width)
+            unrolling = unrolling._replace(small=small, scalars=unrolling.small)
         graph = ScalarGraph(unrolling, target.width, target.accumulators)
         with np.errstate(all="ignore"):
             return _translate(graph, program, loop, axes, is_ordered, target.has_aliases)

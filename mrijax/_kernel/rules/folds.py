@@ -14,9 +14,9 @@ from mrijax._kernel.rules.numbers import (
     Complex,
     Value,
     add,
+    plus_zero,
     scalar_count,
     scalars,
-    start_of_sum,
     where,
 )
 from mrijax._kernel.rules.positions import (
@@ -79,9 +79,15 @@ def _side_by_side(
         return list(map(combine, before, values(i)))
 
     first = values(0)
-    if combine is add and terms > 1:
-        first = [start_of_sum(x) for x in first]
-    return fold(graph, range(1, terms), step, first, unrolled)
+    if combine is not add or terms == 1:
+        return fold(graph, range(1, terms), step, first, unrolled)
+    starts = [plus_zero(x) for x in first]
+    totals = fold(graph, range(1, terms), step, starts, unrolled)
+    # A start that is a constant zero is simplified away, so there the zero is added last.
+    return [
+        plus_zero(total) if isinstance(start, Scalar) and start.value == 0 else total
+        for start, total in zip(starts, totals, strict=True)
+    ]
 
 
 def spelled_out(

@@ -87,7 +87,9 @@ class _Windows:
         self.x = x
         self.indices = settled(indices)
         # The two kinds of record have other names for the same five fields.
-        self.window_axes, dropped, self.indexed, batching, index_batching = numbers
+        window_axes, dropped, indexed, batching, index_batching = map(list[int], numbers)
+        self.window_axes = window_axes
+        self.indexed = indexed
         self.batching = list(zip(batching, index_batching, strict=True))
         self.kept = [axis for axis in range(len(x.shape)) if axis not in (*dropped, *batching)]
 

@@ -149,8 +149,10 @@ def _concatenate(out: Tensor, *all_parts: Tensor, dimension: int) -> Tensor:
     starts = [0, *accumulate(x.shape[dimension] for x in parts)]
 
     def entry(at: Position) -> Value:
-        k = bisect_right(starts, at[dimension]) - 1
-        return parts[k].at(replaced(at, dimension, at[dimension] - starts[k]))
+        i = at[dimension]
+        assert isinstance(i, int)
+        k = bisect_right(starts, i) - 1
+        return parts[k].at(replaced(at, dimension, i - starts[k]))
 
     are_scalars = all(isinstance(x, InRegisters) for x in parts)
     are_indices = out.dtype.kind in "iu" and all(x.is_constant for x in parts)

@@ -89,8 +89,8 @@ def add(a: Value, b: Value) -> Value:
     return a | as_real(b) if a.dtype == BOOL else a + as_real(b)
 
 
-def start_of_sum(x: Value) -> Value:
-    """The first of several terms. XLA's sums start from +0, so that none of them is -0."""
+def plus_zero(x: Value) -> Value:
+    """x + 0. XLA's sums start from +0, so that none of them is -0."""
     return call("add_zero", x) if isinstance(x, Scalar) and x.dtype.kind == "f" else x
 
 

@@ -15,7 +15,7 @@ from mrijax._kernel.rules.numbers import (
     constant,
     convert,
     convert_real,
-    start_of_sum,
+    plus_zero,
     total_order,
     where,
 )
@@ -115,7 +115,7 @@ def _cumulative(op: str, out: Tensor, x: Tensor, *, axis: int, reverse: bool) ->
             if before:
                 total = combine(before[0], total)
             elif op == "add" and length > 1:
-                total = start_of_sum(total)
+                total = plus_zero(total)
             result.put(position, total)
             return [total]
 

@@ -1,7 +1,7 @@
 """XLA's side of a kernel: the handler that its CPU runtime calls, and the call in a program."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -136,4 +136,4 @@ def call(
     else:
         rule = jax.ffi.ffi_lowering(target, api_version=1, backend_config=legacy_config)
     *results, _ = rule(inner, *(operands[i] for i in passed))
-    return results
+    return cast(list[ir.Value], results)

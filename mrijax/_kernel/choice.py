@@ -39,7 +39,7 @@ _SHARING_PENALTY = 2
 _ARITHMETIC = (Kind.ELEMENTWISE, Kind.PRODUCT, Kind.ROUTINE)
 
 
-class _Work(NamedTuple):
+class _Effort(NamedTuple):
     """What one pass through a program takes, by the cost model. A `while` loop counts once.
 
     Attributes:
@@ -56,8 +56,8 @@ class _Work(NamedTuple):
     products: float = 0
     matrices: frozenset[int] = frozenset()
 
-    def plus(self, other: "_Work", times: int = 1) -> "_Work":
-        return _Work(
+    def plus(self, other: "_Effort", times: int = 1) -> "_Effort":
+        return _Effort(
             largest=max(self.largest, other.largest),
             serial=self.serial + times * other.serial,
             parallel=self.parallel + times * other.parallel,
@@ -82,14 +82,14 @@ class _Work(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    anywhere: _Work
-    in_loops: _Work
+    anywhere: _Effort
+    in_loops: _Effort
 
 
 _known = WeakKeyDictionary[Usage, _Totals]()
 
 
-def _work_of(operation: Operation) -> _Work:
+def _work_of(operation: Operation) -> _Effort:
     cost = operation_cost(operation)
     variables = [*operation.inputs, *operation.outputs]
     if (
@@ -103,7 +103,7 @@ def _work_of(operation: Operation) -> _Work:
     elif operation.name == "gather":
         variables = operation.outputs
     if not variables or operation.kind is Kind.SOURCE:
-        return _Work()
+        return _Effort()
     biggest = max(variables, key=lambda x: x.size)
     is_arithmetic = operation.kind in _ARITHMETIC and operation.name not in _ONLY_CHOOSING
     largest = biggest.size if is_arithmetic and operation.outputs[0].kind in "fc" else 0
@@ -112,11 +112,11 @@ def _work_of(operation: Operation) -> _Work:
         terms = prod(operation.inputs[0].shape[axis] for axis in summed)
         largest = max(operation.outputs[0].size, terms)
         if biggest.size >= LARGE_MATRIX:
-            return _Work(largest, products=cost, matrices=frozenset([biggest.size]))
+            return _Effort(largest, products=cost, matrices=frozenset([biggest.size]))
     is_indexed = operation.name == "gather" or operation.kind in (Kind.SCATTER, Kind.CUMULATIVE)
     if biggest.size > GENEROUS.small and fills_vectors(biggest.shape, _LANES) and not is_indexed:
-        return _Work(largest, parallel=cost)
-    return _Work(largest, serial=cost)
+        return _Effort(largest, parallel=cost)
+    return _Effort(largest, serial=cost)
 
 
 # These are applied to whole tables of saves and checkpoints too, whose size says nothing of a step.
@@ -125,8 +125,8 @@ _ONLY_CHOOSING = frozenset(("select_n", "convert_element_type", "add", "add_any"
 
 def _totals(usage: Usage) -> _Totals:
     if usage not in _known:
-        anywhere = _Work()
-        in_loops = _Work()
+        anywhere = _Effort()
+        in_loops = _Effort()
         for operation in usage.program.operations:
             inner = bodies(operation)
             if not inner:
@@ -140,7 +140,7 @@ def _totals(usage: Usage) -> _Totals:
     return _known[usage]
 
 
-def _repeated_work(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool) -> _Work:
+def _repeated_work(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool) -> _Effort:
     totals = _totals(usage_of(jaxpr))
     return totals.anywhere if repeated else totals.in_loops
 

@@ -22,7 +22,7 @@ class Footprint(NamedTuple):
     layout: Hashable = None
 
 
-class _Use(NamedTuple):
+class _Access(NamedTuple):
     time: int
     block: Block
     part: Part | None
@@ -46,7 +46,7 @@ class _Lifetimes:
     def __init__(self, graph: ScalarGraph, sequencing: Sequencing) -> None:
         self._sequencing = sequencing
         self._clock = count()
-        self._uses = defaultdict[Node, list[_Use]](list)
+        self._uses = defaultdict[Node, list[_Access]](list)
         self._spans: dict[Region, tuple[int, int]] = {}
         # The blocks that buffers and carries in memory last through.
         self._homes: dict[Node, Block] = {}
@@ -54,7 +54,7 @@ class _Lifetimes:
         self._visit(sequencing.order[graph.root], None)
 
     def _note(self, scalars: Iterable[Scalar], block: Block, part: Part | None) -> None:
-        use = _Use(next(self._clock), block, part)
+        use = _Access(next(self._clock), block, part)
         for x in scalars:
             if not is_literal(x):
                 self._uses[keeper(x, self._sequencing)].append(use)
@@ -72,7 +72,7 @@ class _Lifetimes:
         self._note(node.args, node.block, part)
         if isinstance(node, Load | Store) and node.buffer.op == "scratch":
             self._homes[node.buffer] = node.buffer.block
-            self._uses[node.buffer].append(_Use(next(self._clock), node.block, part))
+            self._uses[node.buffer].append(_Access(next(self._clock), node.block, part))
         if isinstance(node, Assignment):
             # The first assignment stands just outside the carry's region.
             self._homes.setdefault(node.carry, node.block)
@@ -102,7 +102,7 @@ class _Lifetimes:
             if node in self._homes or any(use.part is not uses[0].part for use in uses)
         }
 
-    def _lifetime(self, home: Block, uses: list[_Use]) -> tuple[int, int]:
+    def _lifetime(self, home: Block, uses: list[_Access]) -> tuple[int, int]:
         """What is used in a loop, and made outside it, must last through all of its turns."""
         times = [uses[0].time, uses[-1].time]
         for block in {use.block for use in uses}:

@@ -39,7 +39,7 @@ _SHARING_PENALTY = 2
 _ARITHMETIC = (Kind.ELEMENTWISE, Kind.PRODUCT, Kind.ROUTINE)
 
 
-class _Effort(NamedTuple):
+class _CostSplit(NamedTuple):
     """What one pass through a program takes, by the cost model. A `while` loop counts once.
 
     Attributes:
@@ -56,8 +56,8 @@ class _Effort(NamedTuple):
     products: float = 0
     matrices: frozenset[int] = frozenset()
 
-    def plus(self, other: "_Effort", times: int = 1) -> "_Effort":
-        return _Effort(
+    def plus(self, other: "_CostSplit", times: int = 1) -> "_CostSplit":
+        return _CostSplit(
             largest=max(self.largest, other.largest),
             serial=self.serial + times * other.serial,
             parallel=self.parallel + times * other.parallel,
@@ -82,14 +82,14 @@ class _Effort(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    anywhere: _Effort
-    in_loops: _Effort
+    anywhere: _CostSplit
+    in_loops: _CostSplit
 
 
 _known = WeakKeyDictionary[Usage, _Totals]()
 
 
-def _work_of(operation: Operation) -> _Effort:
+def _work_of(operation: Operation) -> _CostSplit:
     cost = operation_cost(operation)
     variables = [*operation.inputs, *operation.outputs]
     if (
@@ -103,7 +103,7 @@ def _work_of(operation: Operation) -> _Effort:
     elif operation.name == "gather":
         variables = operation.outputs
     if not variables or operation.kind is Kind.SOURCE:
-        return _Effort()
+        return _CostSplit()
     biggest = max(variables, key=lambda x: x.size)
     is_arithmetic = operation.kind in _ARITHMETIC and operation.name not in _ONLY_CHOOSING
     largest = biggest.size if is_arithmetic and operation.outputs[0].kind in "fc" else 0
@@ -112,11 +112,11 @@ def _work_of(operation: Operation) -> _Effort:
         terms = prod(operation.inputs[0].shape[axis] for axis in summed)
         largest = max(operation.outputs[0].size, terms)
         if biggest.size >= LARGE_MATRIX:
-            return _Effort(largest, products=cost, matrices=frozenset([biggest.size]))
+            return _CostSplit(largest, products=cost, matrices=frozenset([biggest.size]))
     is_indexed = operation.name == "gather" or operation.kind in (Kind.SCATTER, Kind.CUMULATIVE)
     if biggest.size > GENEROUS.small and fills_vectors(biggest.shape, _LANES) and not is_indexed:
-        return _Effort(largest, parallel=cost)
-    return _Effort(largest, serial=cost)
+        return _CostSplit(largest, parallel=cost)
+    return _CostSplit(largest, serial=cost)
 
 
 # These are applied to whole tables of saves and checkpoints too, whose size says nothing of a step.
@@ -125,8 +125,8 @@ _ONLY_CHOOSING = frozenset(("select_n", "convert_element_type", "add", "add_any"
 
 def _totals(usage: Usage) -> _Totals:
     if usage not in _known:
-        anywhere = _Effort()
-        in_loops = _Effort()
+        anywhere = _CostSplit()
+        in_loops = _CostSplit()
         for operation in usage.program.operations:
             inner = bodies(operation)
             if not inner:
@@ -140,7 +140,7 @@ def _totals(usage: Usage) -> _Totals:
     return _known[usage]
 
 
-def _repeated_work(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool) -> _Effort:
+def _repeated_work(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool) -> _CostSplit:
     totals = _totals(usage_of(jaxpr))
     return totals.anywhere if repeated else totals.in_loops
 

@@ -116,9 +116,9 @@ def _judge_value(
     return Finding(index, "wrong value", detail, ask_peer(case, numbers, truth, ours=found))
 
 
-def _derivative_size(truth: Outcome, derivative: float) -> float:
+def _derivative_tolerance(case: Case, truth: Outcome, derivative: float) -> float:
     """Each parameter is of size 1, so the state's own size is a floor for that of a derivative."""
-    return max(abs(derivative), np.abs(truth.ys).max())
+    return case.atol + case.rtol * max(abs(derivative), np.abs(truth.ys).max())
 
 
 def _true_derivatives(case: Case, index: int, numbers: tuple, truth: Outcome) -> list[float]:
@@ -133,7 +133,8 @@ def _true_derivatives(case: Case, index: int, numbers: tuple, truth: Outcome) ->
             far = case.family.truth(case.family.moved(numbers, 2 * step * along))
         first = float(trial.total(near.ys) - trial.total(truth.ys)) / step
         second = float(trial.total(far.ys) - trial.total(near.ys)) / step
-        change = abs(second - first) / _derivative_size(truth, second)
+        size = _derivative_tolerance(case, truth, second) / case.rtol
+        change = abs(second - first) / size
         if change <= _SMOOTH:
             sides.append((3 * first - second) / 2)
         elif change < _JUMP:
@@ -149,7 +150,7 @@ def _judge_derivative(
     if np.isnan(tried.derivative):
         return Finding(index, "NaN derivative", f"by {parameter}", ask_peer(case, numbers, truth))
     nearest = np.clip(tried.derivative, min(sides), max(sides))
-    tolerance = case.atol + case.rtol * _derivative_size(truth, nearest)
+    tolerance = _derivative_tolerance(case, truth, nearest)
     error = abs(tried.derivative - nearest) / tolerance
     if error <= WRONG:
         return None

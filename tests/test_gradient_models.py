@@ -21,7 +21,7 @@ def scipy_sensitivity(f, y0, ts, args, change, method, floor):
         both = jax.jvp(lambda y, args: f(t, y, args), (y, args), (sensitivity, change))
         return jnp.stack(both).ravel()
 
-    options = {"jac": jax.jit(jax.jacfwd(rate, 1))} if method == "Radau" else {}
+    options = {"jac": jax.jit(jax.jacfwd(rate, 1))} if method != "DOP853" else {}
     start = np.stack([y0, 0 * y0]).ravel()
     found = solve_ivp(
         rate, (ts[0], ts[-1]), start, method, ts, rtol=1e-10, atol=1e-9 * floor, **options
@@ -86,14 +86,15 @@ def test_gradients_of_split_workloads(workload, method):
         return mrijax.solve(f_slow, f_fast, *arguments, **options)
 
     errors = errors_in_tolerances(solve, f, y0[0], np.asarray(ts), args[0], method, floor=1.0)
-    assert (errors < 100).all(), errors
+    assert (errors < 10).all(), errors
 
 
 @pytest.mark.exhaustive
 def test_a_gradient_by_the_weights_of_a_costly_part():
     f, weights, model = costly.learned_trainable(members=1, mark=mrijax.slow)
     errors = errors_of_one_function(f, model, (weights, model.args[0]), "DOP853")
-    assert (errors < 100).all(), errors
+    # The network sets the rate of 800 radians of rotation, so the states are this far off too.
+    assert (errors < [1000, 100, 100]).all(), errors
 
 
 @pytest.mark.exhaustive
@@ -107,4 +108,12 @@ def test_a_gradient_by_the_weights_of_a_neural_ode():
     weights = costly.random_weights([4, 64, 64, 4])
     y0 = np.array([0.5, -1, 0.2, 0.8])
     errors = errors_in_tolerances(solve, f, y0, np.linspace(0, 5, 4), weights, "DOP853", floor=1.0)
+    assert (errors < 10).all(), errors
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_heart_cell():
+    """Its rates jump at -40 mV, and SciPy crosses that only with a looser `atol`."""
+    model = models.heart_cell(members=1)
+    errors = errors_of_one_function(model.f, model._replace(floor=1.0), model.args[0], "LSODA")
     assert (errors < 10).all(), errors

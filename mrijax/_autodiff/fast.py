@@ -32,6 +32,8 @@ Constants = TypeVar("Constants")
 Record = TypeVar("Record")
 Rest = TypeVar("Rest")
 
+_MOST_STAGES = 13  # those of Prince and Dormand's pair
+
 
 class StepInputs(NamedTuple):
     """What a fast step is differentiated by, beside x."""
@@ -225,9 +227,14 @@ class FastPullback:
 
 
 def _has_large_weights(inputs: StepInputs, mask: Mask, x: Vector) -> bool:
-    """Whether a leaf that moves is large, and larger than the 13 stages of the longest table."""
+    """Whether a leaf that moves is large, and larger than all the stages of a step together.
+
+    A term with no forward derivative may hold a callback, which cannot take the stages as a batch.
+    """
     largest = max((leaf.size for leaf in picked_leaves(inputs, mask)), default=0)
-    return largest >= max(weights.LARGE_WEIGHT, 13 * x.size) and inputs.term.differentiable
+    return (
+        largest >= max(weights.LARGE_WEIGHT, _MOST_STAGES * x.size) and inputs.term.differentiable
+    )
 
 
 class Solved(NamedTuple, Generic[Rest]):

@@ -38,8 +38,8 @@ Rest = TypeVar("Rest")
 _SLACK_IN_A_SPLIT = Slack(sensitivity=2.0, implicit_step=1.0)
 # A plain solve of one function holds each step to a tenth of the tolerance. Here the probe is held
 # to the tolerance itself, and so is the state in a stiff step, whose errors die out. On the models
-# of Boehm, of air pollution and of a heart cell, that keeps sensitivities within about the
-# tolerance, and saves a third to a half of the steps.
+# of Boehm, of air pollution and of a heart cell, that keeps sensitivities within a few
+# tolerances, and saves about a third of the steps.
 _SLACK_AS_ONE_FUNCTION = Slack(sensitivity=10.0, implicit_step=10.0)
 
 # Phases for `irregular`, which give each leaf and each imaginary part a pattern of its own. Any

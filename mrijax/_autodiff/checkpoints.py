@@ -9,7 +9,7 @@ recomputed; each further digit in use costs one more pass.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import prod
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +85,19 @@ class Position(NamedTuple, Generic[Ending]):
     ending: Ending  # of the last of those
 
 
+class Refilled(NamedTuple, Generic[Ending]):
+    """The outcome of stepping forward again."""
+
+    at: Position[Ending]
+    sound: Flag  # The steps went as they should.
+    at_hand: Flag  # The last of them can be pulled through at once.
+
+
+# The states of the two loops below. Each begins with whether to go on.
+_Walking: TypeAlias = tuple[Flag, Position[Ending], Carried]
+_Retreating: TypeAlias = tuple[Flag, Refilled[Ending], Carried]
+
+
 class Walk(ABC, Generic[Storage, Ending, Carried]):
     """Steps that have been taken, through which a cotangent can be pulled back."""
 
@@ -105,9 +118,10 @@ class Walk(ABC, Generic[Storage, Ending, Carried]):
         self, storage: Storage, at: Position[Ending], carried: Carried, active: Flag
     ) -> tuple[Position[Ending], Carried]:
         """Pull back through steps for as long as they are at hand."""
-        Progress = tuple[Flag, Position[Ending], Carried]
 
-        def one_step(now: Progress, _: None) -> tuple[Progress, None]:
+        def one_step(
+            now: _Walking[Ending, Carried], _: None
+        ) -> tuple[_Walking[Ending, Carried], None]:
             running, at, carried = now
             carried, ending = self.pull_through(storage, at, carried, running)
             steps = at.steps - 1
@@ -118,14 +132,6 @@ class Walk(ABC, Generic[Storage, Ending, Carried]):
             one_step, (active & (at.steps > 0), at, carried), None
         )
         return at, carried
-
-
-class Refilled(NamedTuple, Generic[Ending]):
-    """The outcome of stepping forward again."""
-
-    at: Position[Ending]
-    sound: Flag  # The steps went as they should.
-    at_hand: Flag  # The last of them can be pulled through at once.
 
 
 class WalkWithGaps(Walk[Storage, Ending, Carried]):
@@ -139,10 +145,11 @@ class WalkWithGaps(Walk[Storage, Ending, Carried]):
 
     def to_the_start(self, storage: Storage, at: Position[Ending], carried: Carried) -> Carried:
         """Pull back through all steps. The result is NaN if they cannot be taken again."""
-        Progress = tuple[Flag, Refilled[Ending], Carried]
 
         # With one loop inside another, members that run side by side fill their gaps together.
-        def retreat(now: Progress, storage: Storage) -> tuple[Progress, Storage]:
+        def retreat(
+            now: _Retreating[Ending, Carried], storage: Storage
+        ) -> tuple[_Retreating[Ending, Carried], Storage]:
             running, before, carried = now
             is_missing = running & ~before.at_hand
             storage, refilled = self.refill(storage, before.at.steps, is_missing)

@@ -238,9 +238,10 @@ class _SlowWalk(WalkWithGaps[_Recorded, Move, _Cotangents]):
             assert records.ys is None or isinstance(records.ys, Recording)
             return Point.of(state), (_without_factors(state), records.ys)
 
-        _, probe, (state, recording) = self.request.probe.along(
+        _, probe, outcome = self.request.probe.along(
             turn, self.request.problem, Point.of(here.state), here.probe
         )
+        state, recording = outcome
         goes_on = state.running & (state.turns < target) & (state.saved < self.saves_that_matter)
         after = BeforeTurn(state, probe, here.place)
         stored = stored._replace(checkpoints=checkpoints)

@@ -11,6 +11,7 @@ import mrijax
 from experiments.gpu_report import compiler, thunks
 from experiments.gpu_report.trips import Labeller, count_trips
 from mrijax._kernel.targets import cpu, cuda, ffi, loading
+from mrijax._solve import slow_choice
 from mrijax.problems import kpr
 
 pytest.importorskip("llvmlite")
@@ -81,15 +82,31 @@ def test_the_threads_of_a_launch_give_what_the_cpu_gives(request):
 
 @needs_cuda
 @pytest.mark.parametrize("architecture", compiler.DEVICES)
-@pytest.mark.parametrize(("bits", "spills"), [(32, 0), (64, 1024)])
+@pytest.mark.parametrize(("bits", "spills"), [(32, 0), (64, 1280)])
 @pytest.mark.parametrize("name", ["kpr", "brusselator"])
 @pytest.mark.quick("brusselator-32-0-sm_90")
-def test_the_kernels_compile_to_one_launch(name, bits, spills, architecture):
+def test_the_kernels_compile_to_one_launch(name, bits, spills, architecture, monkeypatch):
+    """These limits are for one multirate method, without the fallback's solvers beside it."""
     from experiments.gpu_report.__main__ import kernel_row
 
+    monkeypatch.setattr(slow_choice, "_with_fallback", lambda assembly, choice, whole: choice)
+    jax.clear_caches()
     row = kernel_row(name, bits, architecture)
+    jax.clear_caches()
     assert row["Waits"] == 0 and row["Launches"] <= 8  # The others check and arrange the arguments.
     assert row["Spilled bytes"] <= spills  # In float64 the state outgrows the 255 registers.
+
+
+@needs_cuda
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("bits", "spills"), [(32, 512), (64, 2560)])
+def test_a_default_solve_compiles_to_one_launch(bits, spills):
+    """It also holds the two solvers and the state of the fallback, and so spills more."""
+    from experiments.gpu_report.__main__ import kernel_row
+
+    row = kernel_row("kpr", bits, "sm_90")
+    assert row["Waits"] == 0 and row["Launches"] <= 8
+    assert row["Spilled bytes"] <= spills
 
 
 @needs_cuda

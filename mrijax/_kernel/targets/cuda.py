@@ -60,7 +60,7 @@ define ptx_kernel void @kernel({ffi.pointers(count + 1)}) nounwind {{
   br i1 %real, label %run, label %done
 run:
   %workspace = getelementptr [{function.workspace} x i8], ptr %p{count}, i32 %block
-  call void @member({ffi.pointers(count)}, ptr %workspace, i32 %lane, i32 %slot)
+  call void @member({ffi.pointers(count)}, ptr %workspace, i32 %lane, i32 %slot) alwaysinline
   br label %done
 done:
   ret void

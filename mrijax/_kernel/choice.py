@@ -154,11 +154,6 @@ def _is_available() -> bool:
     return True
 
 
-def is_mostly_products(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool = False) -> bool:
-    """Whether products with large matrices take most of a program's time."""
-    return _repeated_work(jaxpr, repeated).is_mostly_products
-
-
 def across_members(
     jaxpr: Jaxpr | ClosedJaxpr,
     repeated: bool = False,

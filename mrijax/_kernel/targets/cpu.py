@@ -31,13 +31,11 @@ class HostKernel(NamedTuple):
 
     Attributes:
         keys: The operands by which the members are sorted, if they are.
-        lanes: How many members run side by side.
     """
 
     text: str
     signature: ffi.Signature
     keys: list[int]
-    lanes: int
 
 
 def _width(count: int) -> int:
@@ -118,7 +116,7 @@ def prepare(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike
         workspace=function.workspace,
     )
     text = function.text + _batch(lanes, members, signature) + ffi.handler(signature)
-    return HostKernel(text, signature, keys, lanes.width)
+    return HostKernel(text, signature, keys)
 
 
 def obstacle(

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import CACHE, Case
 from experiments.bench.measure import Run, Runner
 from experiments.bench.reference import load_reference
 from experiments.bench.report import Row, markdown_row, markdown_table, short
 from experiments.bench.search import TIGHTEST, index_of
-from experiments.bench.session import Session
 from experiments.bench.solvers import MARKED, SPLIT, WHOLE, Candidate
 
 
@@ -75,16 +75,16 @@ def distance_from_cpu(case: Case, candidate: Candidate, found: OnDevice) -> floa
     return float(np.max(gaps / np.abs(expected).reshape(members, -1).max(axis=1)))
 
 
-def check(session: Session, case: Case, candidate: Candidate) -> Row:
+def check(benchmark: Benchmark, case: Case, candidate: Candidate) -> Row:
     """One row of the report."""
     row: Row = {"Case": f"`{case.name}`", "Members": case.members or "", "Solver": str(candidate)}
-    found = session.alone(on_device, case, candidate, on_cpu=False)
+    found = benchmark.alone(on_device, case, candidate, on_cpu=False)
     if found is None:
         return row | {"Verdict": "did not run"}
     target = case.targets[0]
     distance = 0.0
     if candidate.library == "mrijax":
-        compared = session.alone(distance_from_cpu, case, candidate, found)
+        compared = benchmark.alone(distance_from_cpu, case, candidate, found)
         distance = math.nan if compared is None else compared
     sound = found.run.error <= target and distance <= WORST_DISTANCE * target
     return row | {
@@ -96,11 +96,11 @@ def check(session: Session, case: Case, candidate: Candidate) -> Row:
     }
 
 
-def check_case(session: Session, name: str) -> list[Row]:
+def check_case(benchmark: Benchmark, name: str) -> list[Row]:
     """The kernel, lockstep and Diffrax."""
     trial = TRIALS[name]
-    case = Case(name, members=session.members or trial.members, cache=session.cache)
-    session.alone(load_reference, case.sample)  # SciPy would be slow with its calls on a GPU.
+    case = Case(name, members=benchmark.members or trial.members, cache=benchmark.cache)
+    benchmark.alone(load_reference, case.sample)  # SciPy would be slow with its calls on a GPU.
     candidates = [
         trial.ours._replace(schedule="kernel"),
         trial.ours._replace(schedule="lockstep"),
@@ -108,7 +108,7 @@ def check_case(session: Session, name: str) -> list[Row]:
     ]
     rows = []
     for candidate in candidates:
-        rows.append(check(session, case, candidate))
+        rows.append(check(benchmark, case, candidate))
         print(markdown_row(rows[-1].values()), flush=True)
     return rows
 
@@ -123,19 +123,19 @@ def _versions() -> str:
     return ", ".join(found)
 
 
-def run(session: Session, rehearse: bool = False) -> int:
+def run(benchmark: Benchmark, rehearse: bool = False) -> int:
     """Print the report, and return the exit status: 0 only if every row of mrijax is sound."""
-    backend, device = session.alone(describe_device, on_cpu=False) or ("none", "no device")
+    backend, device = benchmark.alone(describe_device, on_cpu=False) or ("none", "no device")
     if backend != "gpu" and not rehearse:
         print(
             f"JAX finds no GPU here (its default device is {device}), so nothing was checked. "
             "`make gpu-report` counts what a GPU would do, and --rehearse runs this on the CPU."
         )
         return 2
-    rows = [row for name in session.chosen or TRIALS for row in check_case(session, name)]
+    rows = [row for name in benchmark.chosen or TRIALS for row in check_case(benchmark, name)]
     unsound = [row for row in rows if "mrijax" in str(row["Solver"]) and row["Verdict"] != "sound"]
     print(f"\n## mrijax on {device}, in float64\n\n{_versions()}.\n\n{markdown_table(rows)}\n")
-    for failure in session.failures:
+    for failure in benchmark.failures:
         print(f"- {failure}")
     print(f"{len(unsound)} of mrijax's rows are not sound. Please send back the whole report.")
     return 1 if unsound else 0
@@ -150,8 +150,8 @@ def main() -> None:
     options = parser.parse_args()
     if options.members is not None and options.members < 1:
         parser.error(f"--members must be 1 or more, not {options.members}")
-    session = Session(tuple(options.case or ()), members=options.members, cache=options.cache)
-    sys.exit(run(session, options.rehearse))
+    benchmark = Benchmark(tuple(options.case or ()), members=options.members, cache=options.cache)
+    sys.exit(run(benchmark, options.rehearse))
 
 
 if __name__ == "__main__":

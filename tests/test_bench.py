@@ -12,6 +12,7 @@ import pytest
 
 from experiments import gpu_check, models
 from experiments.bench import diffusion, equations, measure, peers, solvers, speed
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import DEFINITIONS, POOR_SPLITS, Case
 from experiments.bench.measure import Runner, contenders, measure_ours, measure_peers
 from experiments.bench.peers import PEERS, compiled, grids, to_c
@@ -26,7 +27,6 @@ from experiments.bench.reference import (
 )
 from experiments.bench.report import markdown_table
 from experiments.bench.search import LOOSEST, TIGHTEST, index_of, search, tolerance_at
-from experiments.bench.session import Session
 from experiments.bench.solvers import SPLIT, Candidate, Unavailable
 from experiments.structured import reactor
 from experiments.workloads import Workload, error
@@ -48,9 +48,9 @@ needs_gcc = pytest.mark.skipif(shutil.which("gcc") is None, reason="needs a C co
 
 @pytest.fixture
 def scripted(monkeypatch, tmp_path):
-    """A session on DECAY, whose solvers miss the truth by `error_of(candidate, grid point)`."""
+    """A run of the benchmark on DECAY, whose solvers miss the truth by `error_of(candidate, grid point)`."""
     monkeypatch.setattr(Case, "build", lambda self: DECAY)
-    monkeypatch.setattr(Session, "alone", lambda self, function, *args, **_: function(*args))
+    monkeypatch.setattr(Benchmark, "alone", lambda self, function, *args, **_: function(*args))
     monkeypatch.setattr(measure, "REPEATS", 2)
 
     def with_error(error_of):
@@ -62,8 +62,8 @@ def scripted(monkeypatch, tmp_path):
             )
 
         monkeypatch.setattr(peers, "build", build)
-        session = Session(("brusselator",), cache=tmp_path)
-        return session, *session.cases(DEFINITIONS)
+        benchmark = Benchmark(("brusselator",), cache=tmp_path)
+        return benchmark, *benchmark.cases(DEFINITIONS)
 
     return with_error
 
@@ -107,8 +107,8 @@ def test_a_solver_that_missed_the_error_is_in_no_ratio(scripted, library, achiev
         side = "mrijax" if candidate.library == "mrijax" else "a peer"
         return achieved if side == library else 1e-7
 
-    session, _ = scripted(error_of)
-    (row,) = speed.workloads(session)
+    benchmark, _ = scripted(error_of)
+    (row,) = speed.workloads(benchmark)
     assert math.isnan(row["Ratio"]) == (library != "neither")
 
 
@@ -258,9 +258,9 @@ def test_a_table_leaves_missing_cells_blank_and_names_a_failure():
 
 
 def test_the_gpu_check_says_when_there_is_no_gpu(scripted, capsys, monkeypatch):
-    session, _ = scripted(None)
+    benchmark, _ = scripted(None)
     monkeypatch.setattr(gpu_check, "describe_device", lambda: ("cpu", "cpu"))
-    assert gpu_check.run(session) == 2
+    assert gpu_check.run(benchmark) == 2
     assert "no GPU" in capsys.readouterr().out
 
 
@@ -272,12 +272,12 @@ def test_the_gpu_check_finds_one_wrong_member(scripted, capsys, monkeypatch, fau
         in_second = np.array([0, fault if candidate.schedule == "kernel" else 0])
         return tolerance_at(point) + in_second[:, None, None]
 
-    session, _ = scripted(error_of)
+    benchmark, _ = scripted(error_of)
     first_member = Reference(TRUTH[:1], uncertainty=0.0)
     monkeypatch.setattr(Case, "judged", lambda self, ensemble: np.array([0]))
     monkeypatch.setattr("experiments.bench.reference._compute_twice", lambda case: first_member)
     monkeypatch.setattr(gpu_check, "describe_device", lambda: ("gpu", "a scripted GPU"))
-    assert gpu_check.run(session) == (verdict != "sound")
+    assert gpu_check.run(benchmark) == (verdict != "sound")
     report = capsys.readouterr().out.partition("## mrijax on a scripted GPU")[2]
     assert f"kernel, split | {verdict} |" in report
     assert "lockstep, split | sound |" in report
@@ -288,5 +288,5 @@ def test_the_gpu_check_finds_one_wrong_member(scripted, capsys, monkeypatch, fau
 def test_the_gpu_check_runs_its_schedules_for_real(tmp_path):
     pytest.importorskip("llvmlite")
     case = Case("brusselator", members=8, cache=tmp_path)
-    row = gpu_check.check(Session(cache=tmp_path), case, SPLIT._replace(schedule="kernel"))
+    row = gpu_check.check(Benchmark(cache=tmp_path), case, SPLIT._replace(schedule="kernel"))
     assert row["Verdict"] == "sound"

@@ -15,10 +15,10 @@ import jax
 
 import mrijax
 from experiments.bench import chart, gradients, scaling, speed, two_cores
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import CACHE, DEFINITIONS, RESULTS
 from experiments.bench.process import processor_name
 from experiments.bench.report import markdown_row, markdown_table
-from experiments.bench.session import Session
 
 USUAL = [
     speed.models,
@@ -76,14 +76,14 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
-def run_study(name: str, session: Session, conditions: str, folder: Path) -> None:
+def run_study(name: str, benchmark: Benchmark, conditions: str, folder: Path) -> None:
     study = STUDIES[name]
     # A partial run must not overwrite the table of a whole one.
-    parts = [name, *session.chosen, *([str(session.members)] if session.members else [])]
+    parts = [name, *benchmark.chosen, *([str(benchmark.members)] if benchmark.members else [])]
     path = folder / f"{'-'.join(parts)[:200]}.md"
     began = time.perf_counter()
     rows = []
-    for row in study(session):
+    for row in study(benchmark):
         print(markdown_row(row.values()), flush=True)
         rows.append(row)
         path.write_text(f"## {name}\n\n{study.__doc__}\n{conditions}\n\n{markdown_table(rows)}\n")
@@ -94,7 +94,7 @@ def run_study(name: str, session: Session, conditions: str, folder: Path) -> Non
 def main() -> None:
     """Run the studies. This process only directs, and never starts a JAX backend."""
     options = parse_options()
-    session = Session(
+    benchmark = Benchmark(
         chosen=tuple(name for name in options.names if name in DEFINITIONS),
         seed=options.seed,
         members=options.members,
@@ -111,12 +111,12 @@ def main() -> None:
     names = [name for name in options.names if name in STUDIES]
     if not names:
         # These two have no cases to choose from.
-        skipped = (scaling.cells, scaling.saves) if session.chosen else ()
+        skipped = (scaling.cells, scaling.saves) if benchmark.chosen else ()
         names = [study.__name__ for study in USUAL if study not in skipped]
     for name in names:
-        run_study(name, session, conditions, folder)
-    if session.failures:
-        sys.exit("\n".join(session.failures))
+        run_study(name, benchmark, conditions, folder)
+    if benchmark.failures:
+        sys.exit("\n".join(benchmark.failures))
 
 
 if __name__ == "__main__":

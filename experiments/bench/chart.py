@@ -1,19 +1,19 @@
 """Time against error, on either side of each target."""
 
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import RESULTS, WORKLOADS, Case
 from experiments.bench.measure import Run, Runner, contenders
 from experiments.bench.peers import PEERS
 from experiments.bench.report import Rows
 from experiments.bench.search import PER_DECADE, TIGHTEST, index_of
-from experiments.bench.session import Session
 from experiments.bench.solvers import SPLIT
 
 Curves = dict[str, list[Run]]
 
 
-def chart(session: Session) -> Rows:
+def chart(benchmark: Benchmark) -> Rows:
     """CPU time against error on the split workloads, drawn to results/work_precision.png."""
-    panels = {case: session.alone(_curves, case) or {} for case in session.cases(WORKLOADS)}
+    panels = {case: benchmark.alone(_curves, case) or {} for case in benchmark.cases(WORKLOADS)}
     for case, curves in panels.items():
         for label, runs in curves.items():
             points = ", ".join(f"{run.cpu_ms:.3g} ms at {run.error:.1e}" for run in runs)

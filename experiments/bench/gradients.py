@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import WORKLOADS, Case
 from experiments.bench.measure import Run, Runner
 from experiments.bench.reference import direction, load_sensitivity
 from experiments.bench.report import Row, Rows, short
 from experiments.bench.search import index_of
-from experiments.bench.session import Session
 from experiments.bench.solvers import batched, by_start_and_args, our_member
 
 CASES = ("boehm", "pollu", "heart_cell", "hybrid", "network")
@@ -43,20 +43,20 @@ def _climb(case: Case, gradient: bool) -> Ladder:
     return Ladder([runner.time(index_of(tolerance)) for tolerance in TOLERANCES], compile_seconds)
 
 
-def gradients(session: Session) -> Rows:
+def gradients(benchmark: Benchmark) -> Rows:
     """The time of a gradient over that of its solve, at three tolerances and in a first call."""
-    for case in session.cases(CASES):
+    for case in benchmark.cases(CASES):
         row: Row = {"Model": f"`{case.name}`"}
-        solve = session.alone(_climb, case, False)
-        gradient = session.alone(_climb, case, True)
+        solve = benchmark.alone(_climb, case, False)
+        gradient = benchmark.alone(_climb, case, True)
         if solve and gradient:
             for forward, backward in zip(solve.runs, gradient.runs, strict=True):
                 failed = np.isnan(forward.error + backward.error)
-                ratio = np.nan if failed else session.ms(backward) / session.ms(forward)
+                ratio = np.nan if failed else benchmark.ms(backward) / benchmark.ms(forward)
                 row[f"At rtol {short(forward.tolerance)}"] = ratio
                 print(
                     f"  {case.name} at rtol {short(forward.tolerance)}: solve "
-                    f"{session.ms(forward):.3g} ms, gradient {session.ms(backward):.3g} ms "
+                    f"{benchmark.ms(forward):.3g} ms, gradient {benchmark.ms(backward):.3g} ms "
                     f"with error {backward.error:.1e}",
                     flush=True,
                 )

@@ -7,6 +7,7 @@ import numpy as np
 import mrijax
 from experiments import models, workloads
 from experiments.bench import diffusion
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import Case
 from experiments.bench.equations import Values, loss
 from experiments.bench.measure import NO_SPAN, Run, Runner
@@ -14,7 +15,6 @@ from experiments.bench.process import peak_megabytes, timed
 from experiments.bench.reference import integrate
 from experiments.bench.report import Row, Rows, short
 from experiments.bench.search import index_of
-from experiments.bench.session import Session
 from experiments.bench.solvers import MEMBER_AXES, batched, our_member
 
 # The pair 256 and 257 would show a solver that is chosen by size.
@@ -41,13 +41,13 @@ def _require_finite(values: Values, subject: str) -> None:
         raise RuntimeError(f"{subject}: a member failed, so the figures would mean nothing.")
 
 
-def cells(session: Session) -> Rows:
+def cells(benchmark: Benchmark) -> Rows:
     """Stiff diffusion with a reaction on a ring, as one function, at rtol 1e-6."""
     for count in CELLS:
         row: Row = {"Cells": count}
-        if found := session.alone(_on_a_ring, count):
+        if found := benchmark.alone(_on_a_ring, count):
             run, others = found
-            row |= {"µs per cell": 1e3 * session.ms(run) / count} | others
+            row |= {"µs per cell": 1e3 * benchmark.ms(run) / count} | others
         yield row
 
 
@@ -66,10 +66,10 @@ def _on_a_ring(count: int) -> tuple[Run, Row]:
     }
 
 
-def saves(session: Session) -> Rows:
+def saves(benchmark: Benchmark) -> Rows:
     """The memory of `brusselator_plane` at 10,000 saves: of whole states, and of one number."""
     for saved in ("The whole state", "One number"):
-        yield {"Saved": saved} | (session.alone(_save_often, saved == "One number") or {})
+        yield {"Saved": saved} | (benchmark.alone(_save_often, saved == "One number") or {})
 
 
 def _save_often(one_number: bool) -> Row:
@@ -88,13 +88,13 @@ def _save_often(one_number: bool) -> Row:
     return {"The solve's buffers, MB": _buffer_bytes(compiled) / 1e6, "The whole process, MB": peak}
 
 
-def memory(session: Session) -> Rows:
+def memory(benchmark: Benchmark) -> Rows:
     """Peak memory and CPU time at one size and at ten times that: in members, and in span."""
-    if session.cases(["brusselator"]):
+    if benchmark.cases(["brusselator"]):
         for members in (100_000, 1_000_000):
-            yield session.alone(_in_chunks, members) or {}
-    for case in session.cases(["brusselator", "network"]):
-        yield from session.alone(_long_gradient, case) or []
+            yield benchmark.alone(_in_chunks, members) or {}
+    for case in benchmark.cases(["brusselator", "network"]):
+        yield from benchmark.alone(_long_gradient, case) or []
 
 
 def _in_chunks(members: int) -> Row:
@@ -130,10 +130,10 @@ def _long_gradient(case: Case) -> list[Row]:
     return rows
 
 
-def unknowns(session: Session) -> Rows:
+def unknowns(benchmark: Benchmark) -> Rows:
     """Peak memory and CPU time of implicit diffusion, under ESDIRK34a and preconditioned GMRES."""
     for points in (10_000, 100_000):
-        yield {"Unknowns": points} | (session.alone(_diffuse, points) or {})
+        yield {"Unknowns": points} | (benchmark.alone(_diffuse, points) or {})
 
 
 def _diffuse(points: int) -> Row:
@@ -168,10 +168,10 @@ def _diffuse(points: int) -> Row:
     }
 
 
-def stages(session: Session) -> Rows:
+def stages(benchmark: Benchmark) -> Rows:
     """The CPU time to compile the tables with the fewest and the most stages of each family."""
     for pair in TABLES:
-        fewest, most = (session.alone(_compile_table, name) or np.nan for name in pair)
+        fewest, most = (benchmark.alone(_compile_table, name) or np.nan for name in pair)
         yield {"Tables": " and ".join(pair), "Fewest, s": fewest, "Most over fewest": most / fewest}
 
 

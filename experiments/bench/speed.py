@@ -1,13 +1,13 @@
 """The studies that compare solvers at equal achieved error. Each gives the rows of one table."""
 
 from experiments.bench import case as catalogue
+from experiments.bench.benchmark import Benchmark, Timing
 from experiments.bench.case import Case
 from experiments.bench.gradients import CASES as GRADIENT_CASES
 from experiments.bench.measure import contenders
 from experiments.bench.peers import COMPILED, PEERS
 from experiments.bench.reference import load_reference, load_sensitivity
 from experiments.bench.report import Row, Rows, short
-from experiments.bench.session import Session, Timing
 from experiments.bench.solvers import MARKED, SPLIT, WHOLE, Candidate
 
 
@@ -33,10 +33,10 @@ def _prepare(case: Case) -> Row:
     return row
 
 
-def prepare(session: Session) -> Rows:
+def prepare(benchmark: Benchmark) -> Rows:
     """References, and each peer's tolerance. They are kept on disk, and need no quiet machine."""
-    for case in session.cases(catalogue.DEFINITIONS):
-        yield session.alone(_prepare, case) or {"Case": f"`{case.name}`"}
+    for case in benchmark.cases(catalogue.DEFINITIONS):
+        yield benchmark.alone(_prepare, case) or {"Case": f"`{case.name}`"}
 
 
 def _against(theirs: Timing, ours: Timing) -> Row:
@@ -49,44 +49,44 @@ def _against(theirs: Timing, ours: Timing) -> Row:
     }
 
 
-def models(session: Session) -> Rows:
+def models(benchmark: Benchmark) -> Rows:
     """Published models as one function, against compiled solvers."""
-    for case in session.cases(catalogue.MODELS):
+    for case in benchmark.cases(catalogue.MODELS):
         for candidates in _peer_lists(case.name):
             for target in case.targets:
-                theirs = session.peer(case, target, candidates)
-                ours = session.ours(case, WHOLE, target)
+                theirs = benchmark.peer(case, target, candidates)
+                ours = benchmark.ours(case, WHOLE, target)
                 yield {"Model": f"`{case.name}`", "Error": short(target)} | _against(theirs, ours)
 
 
-def costly(session: Session) -> Rows:
+def costly(benchmark: Benchmark) -> Rows:
     """One function with a costly part, marked and unmarked, against Diffrax."""
-    for case in session.cases(catalogue.COSTLY):
+    for case in benchmark.cases(catalogue.COSTLY):
         for candidate in _forms(case.name):
             row: Row = {"Model": f"`{case.name}`", "Marked": "yes" if candidate.form else "no"}
-            yield row | _against(session.peer(case), session.ours(case, candidate))
+            yield row | _against(benchmark.peer(case), benchmark.ours(case, candidate))
 
 
-def training(session: Session) -> Rows:
+def training(benchmark: Benchmark) -> Rows:
     """The gradient of a batch's loss by the weights of a network, against Diffrax."""
-    for case in session.cases(catalogue.TRAINING):
+    for case in benchmark.cases(catalogue.TRAINING):
         candidate = _forms(case.name)[0]
         row: Row = {"Gradient of": f"`{case.name.removesuffix('_training')}`"}
-        yield row | _against(session.peer(case), session.ours(case, candidate))
+        yield row | _against(benchmark.peer(case), benchmark.ours(case, candidate))
 
 
-def workloads(session: Session) -> Rows:
+def workloads(benchmark: Benchmark) -> Rows:
     """Eight ensembles that are split by hand, each against its fastest peer."""
-    for case in session.cases(catalogue.WORKLOADS):
+    for case in benchmark.cases(catalogue.WORKLOADS):
         row: Row = {"Workload": f"`{case.name}`"}
-        yield row | _against(session.peer(case), session.ours(case, SPLIT))
+        yield row | _against(benchmark.peer(case), benchmark.ours(case, SPLIT))
 
 
-def marks(session: Session) -> Rows:
+def marks(benchmark: Benchmark) -> Rows:
     """One function with its slow term marked, against the same equation split by hand."""
-    for case in session.cases(["planets", "network", "chip"]):
-        marked = session.ours(case, MARKED)
-        split = session.ours(case, SPLIT)
+    for case in benchmark.cases(["planets", "network", "chip"]):
+        marked = benchmark.ours(case, MARKED)
+        split = benchmark.ours(case, SPLIT)
         yield {
             "Workload": f"`{case.name}`",
             "Marked, ms": marked.ms,
@@ -94,11 +94,11 @@ def marks(session: Session) -> Rows:
         }
 
 
-def splits(session: Session) -> Rows:
+def splits(benchmark: Benchmark) -> Rows:
     """A poor split, against the same equation as one function."""
-    for case in session.cases(catalogue.POOR_SPLITS):
-        split = session.ours(case, SPLIT)
-        whole = session.ours(case, WHOLE)
+    for case in benchmark.cases(catalogue.POOR_SPLITS):
+        split = benchmark.ours(case, SPLIT)
+        whole = benchmark.ours(case, WHOLE)
         yield {
             "Model": f"`{case.name.removesuffix('_split')}`",
             "Poorly split, ms": split.ms,
@@ -107,11 +107,11 @@ def splits(session: Session) -> Rows:
         }
 
 
-def baseline(session: Session) -> Rows:
+def baseline(benchmark: Benchmark) -> Rows:
     """The split workloads, against the version of mrijax that `--baseline` names."""
-    for case in session.cases(catalogue.WORKLOADS):
-        then = session.ours(case, SPLIT._replace(package=session.baseline))
-        now = session.ours(case, SPLIT)
+    for case in benchmark.cases(catalogue.WORKLOADS):
+        then = benchmark.ours(case, SPLIT._replace(package=benchmark.baseline))
+        now = benchmark.ours(case, SPLIT)
         yield {
             "Workload": f"`{case.name}`",
             "Baseline, ms": then.ms,
@@ -133,12 +133,12 @@ def _usual_form(name: str) -> Candidate:
     return WHOLE if name in catalogue.MODELS else _forms(name)[0]
 
 
-def ours(session: Session) -> Rows:
+def ours(benchmark: Benchmark) -> Rows:
     """mrijax with no peer: split if the case has a split, or else marked if it has a mark."""
     usual = catalogue.MODELS | catalogue.COSTLY | catalogue.WORKLOADS
-    for case in session.cases(catalogue.DEFINITIONS if session.chosen else usual):
+    for case in benchmark.cases(catalogue.DEFINITIONS if benchmark.chosen else usual):
         for target in case.targets:
-            timing = session.ours(case, _usual_form(case.name), target)
+            timing = benchmark.ours(case, _usual_form(case.name), target)
             yield {
                 "Case": f"`{case.name}`",
                 "Error": short(target),

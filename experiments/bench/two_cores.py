@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 import mrijax
+from experiments.bench.benchmark import Benchmark
 from experiments.bench.case import WORKLOADS, Case
 from experiments.bench.measure import Runner
 from experiments.bench.process import available_cores, prepare_process, start_pinned, timed
 from experiments.bench.reference import kpr_closed_form
 from experiments.bench.report import Row, Rows, short
 from experiments.bench.search import index_of
-from experiments.bench.session import Session
 from experiments.bench.solvers import SPLIT
 
 ROUNDS = 15
@@ -24,15 +24,15 @@ ROUNDS = 15
 Job = Callable[[], tuple[float, float]]
 
 
-def cores(session: Session) -> Rows:
+def cores(benchmark: Benchmark) -> Rows:
     """Two cores against one, timed in turn. Two separate processes show what the machine has."""
-    for case in session.cases(WORKLOADS):
+    for case in benchmark.cases(WORKLOADS):
         yield {"Workload": f"`{case.name}`"} | _on_cores(_workload_job, case)
 
 
-def sweep(session: Session) -> Rows:
+def sweep(benchmark: Benchmark) -> Rows:
     """KPR over 32 starts, 4 tolerances and 8 gains of a controller, on one core and on two."""
-    yield _on_cores(_sweep_job, Case("kpr", session.seed, members=32))
+    yield _on_cores(_sweep_job, Case("kpr", benchmark.seed, members=32))
 
 
 def _on_cores(build: Callable[[Case], Job], case: Case) -> Row:

@@ -25,7 +25,7 @@ class Timing(NamedTuple):
 
 
 @dataclass
-class Session:
+class Benchmark:
     """Directs the measurements, each in a process of its own, and takes none twice.
 
     Attributes:

@@ -50,7 +50,7 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize(
     ("f", "message"),
     [
-        (None, "`f_fast` must be a function"),
+        (1.0, "`f_fast` is no function.*integrate"),
         (lambda t, y: y, r"`f_fast` must be a function of \(t, y, args\)"),
         (lambda t, y, args: y[:1], r"`f_fast` returned shape \(1,\) where `y0` has \(2,\)"),
         (lambda t, y, args: {"y": y}, "`f_fast` must return a pytree like `y0`"),

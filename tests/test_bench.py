@@ -48,7 +48,7 @@ needs_gcc = pytest.mark.skipif(shutil.which("gcc") is None, reason="needs a C co
 
 @pytest.fixture
 def scripted(monkeypatch, tmp_path):
-    """A run of the benchmark on DECAY, whose solvers miss the truth by `error_of(candidate, grid point)`."""
+    """A run on DECAY, whose solvers miss the truth by `error_of(candidate, grid point)`."""
     monkeypatch.setattr(Case, "build", lambda self: DECAY)
     monkeypatch.setattr(Benchmark, "alone", lambda self, function, *args, **_: function(*args))
     monkeypatch.setattr(measure, "REPEATS", 2)

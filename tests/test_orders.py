@@ -62,6 +62,7 @@ FAST_ORDERS = {
     "ESDIRK32": (3, 2),
     "ESDIRK43": (4, 3),
     "Rodas4": (4, 3),
+    "Rodas5P": (5, 4),
 }
 
 

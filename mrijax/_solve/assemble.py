@@ -52,7 +52,8 @@ def solve_checked(options: Options, frozen: Arguments) -> Solution:
 def _check_memory(options: Options, given: Arguments, y: Vector, save: SaveFunction) -> None:
     saves = len(given.ts)
     row = save.layout.size * y.dtype.itemsize
-    step = len(StepRows._fields) * y.dtype.itemsize
+    # Two of a step's columns are the indices of its methods, and the rest are floats.
+    step = (len(StepRows._fields) - 2) * y.dtype.itemsize + 2 * jnp.dtype(jnp.int32).itemsize
     event = row + 2 * y.dtype.itemsize
     check_size(
         saves * row,

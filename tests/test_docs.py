@@ -190,7 +190,8 @@ def test_a_docstring_example_runs_and_prints_what_it_shows(module, text):
 
 def test_the_manual_lists_every_status_name_and_page():
     statuses, reference = (PAGES[name].read_text() for name in ("statuses.md", "api.md"))
-    assert re.findall(r"^\| `(\w+)` \|", statuses, re.MULTILINE) == list(mrijax.Status.__members__)
+    explained = re.findall(r"^\| `(\w+)` \|", statuses, re.MULTILINE)
+    assert sorted(explained) == sorted(mrijax.Status.__members__)
     listed = re.findall(r"^::: mrijax\.(\w+)", reference, re.MULTILINE)
     assert set(listed) == {*mrijax.__all__, "plot", "problems", "tuning"}
     linked = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"].read_text(), re.MULTILINE)

@@ -33,8 +33,8 @@ ADVICE = {
     ),
     Status.STEP_TOO_SMALL: (
         "The step fell to the float spacing at t. The solution may blow up there, or f may jump "
-        "(list such times in `stops`) or be very stiff (use an implicit method). If t is large "
-        f"beside the steps, measure time from the start, or use {_X64}."
+        "(list such times in `stops`) or be too stiff for a method that you have named. If t is "
+        f"large beside the steps, measure time from the start, or use {_X64}."
     ),
     Status.NOT_FINITE: (
         "f, an event or an impulse gave NaN or infinity, however short the step. Check them at "

@@ -40,7 +40,9 @@ class DenseSolver:
     @property
     def description(self) -> str:
         size, count = self.blocks.indices.shape
-        return f"dense LU of {count:,} {'block' if count == 1 else 'blocks'} of {size:,} unknowns"
+        blocks = "block" if count == 1 else "blocks"
+        unknowns = "unknown" if size == 1 else "unknowns"
+        return f"dense LU of {count:,} {blocks} of {size:,} {unknowns}"
 
     @property
     def cost(self) -> LinearCost:

@@ -81,6 +81,9 @@ def fast_part(
     """For a term of (t, y). `pair` is the method that was asked for, if any was."""
     y = assembly.y
     structure = assembly.analyse(traced)
+    if traced.jaxpr.effects and use in (Use.WHOLE, Use.FALLBACK):
+        # An exact solve could cross the whole span without showing a state to the user's checks.
+        structure = replace(structure, affine=False)
     preconditioner = assembly.preconditioner(assembly.given.fast_newton)
     # A preconditioner expects every entry.
     mask = _moved(assembly, structure, all_entries or preconditioner is not None)

@@ -51,7 +51,9 @@ def test_event_on_the_fast_scale(controller, direction):
 
 
 def test_the_first_of_many_crossings_in_one_slow_step():
-    solution = linear((0j, -50j), 1 + 0j, event=real_part, first_step=1)
+    # A slow term that read the oscillation would get shorter steps at first.
+    terms = (lambda t, z, _: jnp.zeros_like(z)), (lambda t, z, _: -50j * z)
+    solution = mrijax.solve(*terms, 1 + 0j, [0, 1], event=real_part, first_step=1)
     assert solution.stats.steps == 1
     assert solution.t_final == pytest.approx(np.pi / 100, abs=1e-9)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mrijax._fast import driver
 from mrijax._fast.contract import Fault, Interval, Work, fault_if
@@ -138,6 +138,12 @@ class SingleRate(SlowMethod[tuple[()], WindowMemory, None]):
         h = last.control.h * size
         h = jnp.where(last.control.h >= 1, jnp.maximum(h, control.h), h)
         fault = _lasting_fault(task, last)
+        work = last.work.plus(Work(fast_evals=count(task.active & fast.carries_rate)))
+        if fast.solvers[0].is_exact:
+            # The exact solver has not evaluated f on the way, and may have left its domain.
+            at_end = lax.stop_gradient(term(task.interval.time(last.tau), end.value))
+            fault = fault_if(~jnp.isfinite(at_end).all(), Fault.NOT_FINITE, fault)
+            work = work.plus(Work(fast_evals=count(task.active)))
         inner_attempts = count(last.work.fast_steps), count(last.work.rejected_fast_steps)
         return SlowStep(
             y=end,
@@ -146,7 +152,7 @@ class SingleRate(SlowMethod[tuple[()], WindowMemory, None]):
             fast_error=jnp.where(fault == 0, last.error, 0),
             approved=task.active,
             fault=fault_if(~jnp.isfinite(end.value).all(), Fault.NOT_FINITE, fault),
-            work=last.work.plus(Work(fast_evals=count(task.active & fast.carries_rate))),
+            work=work,
             observations=Observations(last.saved, last.search, rows),
             observed_y=end.value,
             reached=last.tau,

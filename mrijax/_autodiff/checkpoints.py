@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mrijax._batching.member import loop_per_member
-from mrijax._jax.trees import count, read_row, select, write_row
+from mrijax._jax.trees import count, read_row, select, unwritten, write_row
 from mrijax._jax.types import Count, Flag
 
 # No solve takes this many steps. So this checkpoint's slot is free for idle writes, and a walk that
@@ -43,7 +43,7 @@ class Slots:
     def blank(self, checkpoint: T) -> T:
         """Room for checkpoints like this one. It is not cleared, as little of it may be used."""
         size = 1 + sum(radix - 1 for radix in self.radices)
-        return jax.tree.map(lambda x: lax.empty((size, *x.shape), x.dtype), checkpoint)
+        return jax.tree.map(lambda x: unwritten((size, *x.shape), x.dtype), checkpoint)
 
     def locate(self, n: Count) -> tuple[Count, Count]:
         """The slot of checkpoint n, and the steps back to the one that is kept before it."""

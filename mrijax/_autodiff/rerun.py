@@ -130,7 +130,7 @@ def _solve_with_probe(
         walk=_walk_back,
     )
     last, probe_of_last = lax.stop_gradient(solved.rest)
-    result = with_x(last, solved.x), solved.total
+    result = varying((with_x(last, solved.x), solved.total))
     no_state, no_total = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), result)
     return result, (with_x(no_state, probe_of_last), no_total)
 

@@ -28,7 +28,7 @@ from mrijax._autodiff.projection import Projection
 from mrijax._batching.member import loop_per_member
 from mrijax._fast.contract import Fault, fault_if
 from mrijax._fast.driver import FastMethod, FastState, FastTask, has_more, solve_fast
-from mrijax._jax.trees import count, select, write_row
+from mrijax._jax.trees import count, select, unwritten, write_row
 from mrijax._jax.types import Count, Flag, Vector
 
 _NUMBERS_BEFORE_X = 3
@@ -49,7 +49,7 @@ class Ring:
 
     def blank(self, dtype: jnp.dtype) -> Array:
         """An entry may stick out past the ring's end. After that comes room for idle writes."""
-        return lax.empty((self.length + 2 * self.widest,), dtype)
+        return unwritten((self.length + 2 * self.widest,), dtype)
 
     def write(self, tape: Array, place: Count, numbers: Array, wanted: Flag) -> Array:
         """Write consecutive floats, if that is wanted."""

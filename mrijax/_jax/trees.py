@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from mrijax._jax.anyone import anyone
 
@@ -35,6 +35,14 @@ def write_row(rows: T, index: Array, row: T) -> T:
         return lax.dynamic_update_index_in_dim(x, new, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(write, rows, row)
+
+
+def unwritten(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """A buffer whose entries are written before they are read, so that none need be cleared."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # The type of an empty array does not keep such a mesh.
+        return jnp.zeros(shape, dtype)
+    return lax.empty(shape, dtype)
 
 
 def _on_mesh_of(other: Array, x: Array) -> Array:

@@ -46,8 +46,8 @@ def saves_of(problem: TracedProblem, ts: Array, outcome: Outcome) -> Saves:
     first_row = row_of(problem, ts[0], problem.y0)
     return Saves(
         rows=where_rows(is_written, records.ys[grid.first_of_repeats()], first_row[None]),
-        # y0 has followed the first time already.
-        times=ts - jnp.where(is_written, 0, delays.change_in(ts[0])),
+        # y0 has followed the first time already. A `where` would lose the flags' explicit mesh.
+        times=ts - (~is_written).astype(ts.dtype) * delays.change_in(ts[0]),
         reached=count(jnp.arange(len(ts))) < outcome.saved,
     )
 

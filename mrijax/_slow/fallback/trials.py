@@ -27,7 +27,7 @@ _HOPELESS = 30.0
 _SETTLED_GROWTH = 2.0
 # A split is in doubt if one fast step could cover this share of a slow step. Otherwise it does save
 # slow evaluations, and is kept whatever the cost model says, as that cannot see all that f costs.
-_DOUBTFUL_SHARE = 2 / 3
+_DOUBTFUL_SHARE = 0.9
 # A member returns to its split if that is this many times as fast, since the two speeds are from
 # different times. Where a fast step covers less than the second share of a slow one, the split
 # saves many slow evaluations, and gets that margin in its favour instead.

@@ -49,9 +49,10 @@ _TYPICAL_FAST_STEPS = 10
 # The flops in which an Adams step finds its weights and its order, whatever the size of the state.
 # They were measured on a system of three equations.
 _ADAMS_BOOKKEEPING = 2000.0
-# A single-rate step takes six evaluations or more, and a whole solve by Adams about 120: on the
-# benchmark's networks it takes between 40 and 150. So beyond this many saves, Adams needs fewer.
-_MANY_SAVES = 120 // 6
+# A single-rate step takes six evaluations or more, and a whole solve by Adams about 140 on the
+# benchmark's plain network. So Adams has the cheaper solve beyond some 25 saves. Its gradient there
+# costs as much as that of about 65 single-rate steps, and networks are mostly trained.
+_MANY_SAVES = 64
 # Closing in on an event usually takes under 50 fast steps, which one window should hold. If it
 # cannot, it is rejected, and a shorter one needs fewer.
 _STEPS_PER_RECORD_WITH_EVENTS = 64

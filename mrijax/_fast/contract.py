@@ -200,6 +200,8 @@ class FastSolver:
     measures_error: ClassVar[bool] = False
     is_exact: ClassVar[bool] = False  # Then one step goes as far as it may.
     middle_levels: int = 0
+    is_implicit: bool = False  # Its stages solve linear systems.
+    overshoots: bool = False  # f is evaluated beyond the end of a step.
 
     def init(self, term: FastTerm, x: Vector) -> ArrayTree:
         """The solver's own memory before its first step."""

@@ -23,7 +23,6 @@ from mrijax._fast.peaks import Peaks
 from mrijax._fast.sizing import FastAttempt, FastVerdict, StepSizing
 from mrijax._fast.stiffness import POWER_ITERATIONS, measure_stiffness
 from mrijax._fast.switching import Lineup, Stiffness, Switch
-from mrijax._fast.tabulated import TableSolver
 from mrijax._jax.trees import count, select, when, when_any
 from mrijax._jax.types import ArrayTree, Count, Flag, Vector
 
@@ -55,6 +54,11 @@ class FastMethod:
     def middle_levels(self) -> int:
         """How often the fast term is split again."""
         return self.solvers[0].middle_levels
+
+    @property
+    def overshoots(self) -> bool:
+        """Whether some solver evaluates f beyond the end of its step."""
+        return any(solver.overshoots for solver in self.solvers)
 
     def init(self, term: FastTerm, x: Vector, h: Array) -> "FastControl":
         """The control before the first step, which is of size h."""
@@ -372,8 +376,7 @@ def _judge(
         weights = task.sizing.error_weights(old.x.value, trial.x.value)
         # The higher an embedding's order, the less its estimate overstates the error.
         scale = 2.0 ** (solver.embedded_order - method.embedded_order)
-        is_implicit = isinstance(solver, TableSolver) and solver.table.implicit
-        error = scale * task.problem.term.norm(error, *weights, is_implicit=is_implicit)
+        error = scale * task.problem.term.norm(error, *weights, is_implicit=solver.is_implicit)
     # Without the barrier, XLA would compile the norm again for each number that depends on it.
     error = lax.optimization_barrier(jnp.where(converged, error, jnp.nan))
     attempt = FastAttempt(

@@ -13,7 +13,7 @@ from mrijax._fast.arithmetic import combine
 from mrijax._fast.contract import FastSolver
 from mrijax._jax.trees import varying
 from mrijax._jax.types import Count, Vector
-from mrijax._methods.tables import ButcherTable
+from mrijax._methods.tables import ButcherTable, overshoots
 
 if TYPE_CHECKING:
     from mrijax._fast.driver import SolveFast
@@ -35,6 +35,8 @@ class TableSolver(FastSolver):
         object.__setattr__(self, "name", self.table.name)
         object.__setattr__(self, "embedded_order", self.table.embedded_order)
         object.__setattr__(self, "carries_rate", self.shares_rate or self.table.reuses_last_stage)
+        object.__setattr__(self, "is_implicit", self.table.implicit)
+        object.__setattr__(self, "overshoots", overshoots(self.table))
 
     def for_replay(self, solve_fast: "SolveFast") -> FastSolver:
         return replace(self, replays=True)

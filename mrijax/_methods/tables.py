@@ -258,3 +258,8 @@ class CouplingTable:
         """The fast pair of the same order, which M sub-cycles use by default."""
         pairs = {1: "Heun-Euler", 2: "Heun-Euler", 3: "Bogacki-Shampine", 4: "Zonneveld"}
         return pairs.get(self.order, "Dormand-Prince")
+
+
+def overshoots(table: ButcherTable | CouplingTable) -> bool:
+    """Whether some stage lies beyond the end of the step, by more than rounding."""
+    return bool(table.c.max() > 1 + 1e-12)

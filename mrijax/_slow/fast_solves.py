@@ -18,19 +18,13 @@ from mrijax._slow.contract import Expense, MethodsInUse
 _STIFF_REACH = 3.0
 
 
-def overshoots(fast: FastMethod) -> bool:
-    """Whether some fast solver evaluates f beyond the end of its step."""
-    tables = [getattr(solver, "table", None) for solver in fast.solvers]
-    return any(table is not None and table.c.max() > 1 + 1e-12 for table in tables)
-
-
 def facts_of(fast: FastMethod) -> dict[str, int | tuple[str, ...]]:
     """The attributes of a `SlowMethod` that follow from its fast method."""
     return {
         "fast_order": fast.embedded_order,
         "fast_names": tuple(solver.name for solver in fast.solvers),
         "middle_levels": fast.middle_levels,
-        "overshoots": overshoots(fast),
+        "overshoots": fast.overshoots,
         "observes": True,
     }
 
@@ -72,8 +66,7 @@ def _reach(solver: FastSolver) -> float:
     """How many times as long as its last one a solver's step could be, with no slow steps."""
     if solver.is_exact:
         return np.inf
-    table = getattr(solver, "table", None)
-    return _STIFF_REACH if table is not None and table.implicit else 1.0
+    return _STIFF_REACH if solver.is_implicit else 1.0
 
 
 def in_use(control: FastControl) -> MethodsInUse:
@@ -82,11 +75,11 @@ def in_use(control: FastControl) -> MethodsInUse:
         method=count(0),
         fast_solver=control.solver,
         used_methods=count(1),
-        used_fast_solvers=used_solvers(control),
+        used_fast_solvers=_used_solvers(control),
     )
 
 
-def used_solvers(control: FastControl) -> Count:
+def _used_solvers(control: FastControl) -> Count:
     """A bit for each fast solver that has had a turn."""
     if control.switch is None:
         return count(1)

@@ -7,14 +7,11 @@ from mrijax._fast import driver
 from mrijax._fast.driver import FastMethod, SolveFast
 from mrijax._jax.types import Time, Vector
 from mrijax._linear.newton import StageSolver
-from mrijax._methods.tables import CouplingTable
-from mrijax._slow import fast_solves
+from mrijax._methods.tables import CouplingTable, overshoots
 from mrijax._slow.equation import Equation
 from mrijax._slow.mri.fast_error import FastErrorStrategy, LocalAccumulation
 from mrijax._slow.mri.fast_steps import FastStepping
 from mrijax._slow.mri.stages import InnerSolvers
-
-_ROUNDING = 1e-12  # An abscissa that exceeds 1 by less than this is 1.
 
 
 @dataclass(frozen=True)
@@ -33,8 +30,7 @@ class Stepper:
     @property
     def overshoots(self) -> bool:
         """Whether f is evaluated beyond the end of a step."""
-        slow = any(table.c.max() > 1 + _ROUNDING for table in self.tables)
-        return slow or fast_solves.overshoots(self.fast)
+        return any(overshoots(table) for table in self.tables) or self.fast.overshoots
 
     @property
     def samples_per_step(self) -> int:

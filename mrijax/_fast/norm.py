@@ -51,6 +51,10 @@ class Norm:
         """The float spacing at y."""
         return self.of_values(jnp.finfo(y.dtype).eps * y, y)
 
+    def difference_step(self, y: Vector) -> Array:
+        """The size of a change in y whose difference quotient balances truncation and rounding."""
+        return jnp.sqrt(jnp.finfo(y.dtype).eps) * jnp.maximum(self.of_values(y, y), 1)
+
 
 def _measure(scaled: Hoisted, error: Vector, ys: tuple[Vector, ...]) -> Array:
     scaled, error, ys = lax.stop_gradient((scaled, error, ys))

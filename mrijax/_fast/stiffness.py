@@ -31,7 +31,7 @@ def directional_derivative(
 ) -> Vector:
     """df/dx times `direction` over its norm, by a difference from `rate`, the rate at x."""
     norm = problem.term.norm.of_values
-    size = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.maximum(norm(x, x), 1)
+    size = problem.term.norm.difference_step(x)
     return (problem.rate(tau, x + direction * (size / norm(direction, x))) - rate) / size
 
 

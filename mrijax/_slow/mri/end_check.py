@@ -134,7 +134,7 @@ def _rate_of_mode(
     term, t, y, direction = lax.stop_gradient((term, t, y, direction))
     x = term.moved.take(y)
     norm = term.norm.of_values
-    size = jnp.sqrt(jnp.finfo(y.dtype).eps) * jnp.maximum(norm(x, x), 1)
+    size = term.norm.difference_step(x)
 
     def by_difference(_: Array) -> Array:
         nearby = y + direction * (size / norm(term.moved.take(direction), x))

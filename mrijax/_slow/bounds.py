@@ -21,6 +21,9 @@ _STARTING_STEPS = 10
 # A longer slow step should be expected to use no more than this share of a fast solve's budget,
 # since running out of it wastes the whole step.
 _FULLEST_BUDGET = 0.7
+# A save that is nearer than this share of a step costs little to pass over. Ending on it would take
+# a step much shorter than its neighbours, which also crowds the past values of a multistep method.
+_NEAREST_SAVE = 0.25
 
 
 def is_blind(norm: Norm, y: Vector, error: Array) -> Flag:
@@ -35,6 +38,11 @@ def cautious_step(outlook: Outlook, blind: Flag) -> Time:
     step = jnp.where(blind, jnp.minimum(step, _LONGEST_BLIND_STEP * outlook.span), step)
     earned = _LONGEST_SHARE_OF_AGE * outlook.age
     return jnp.where(outlook.steps >= _STARTING_STEPS, jnp.minimum(step, earned), step)
+
+
+def is_save_far(outlook: Outlook, step: Time) -> Flag:
+    """Whether the next save is far enough away for a step to end on it."""
+    return outlook.to_next_save > _NEAREST_SAVE * step
 
 
 def step_within_budget(task: SlowTask, fast: FastMethod, most_fast_steps: Count) -> Time:

@@ -50,9 +50,6 @@ from mrijax._slow.contract import (
 from mrijax._slow.equation import Equation
 from mrijax._slow.first_step import estimate_first_step
 
-# A step that is much shorter than its neighbours crowds the past values, so a save that is nearer
-# than this share of a step is passed over.
-_NEAREST_SAVE = 0.25
 # A first step with next to no error says only that a much longer one would do. This is how much.
 _LONGEST_RESTART = 100.0
 
@@ -125,7 +122,7 @@ class Adams(SlowMethod[Array, AdamsMemory, Count]):
         step = jnp.where(has_restarted, jnp.minimum(step, memory.restart_step), step)
         # Members that share a vector wait for each other at every save inside a step. Ending steps
         # on the saves avoids that, and adds few steps while the saves are the further apart.
-        pays = (outlook.save_spacing >= step) & (outlook.to_next_save > _NEAREST_SAVE * step)
+        pays = (outlook.save_spacing >= step) & bounds.is_save_far(outlook, step)
         return StepPlan(step, ends_on_save=pays & ~memory.blind)
 
     def step(self, task: SlowTask, state: AdamsState, observations: Observations) -> AdamsStep:

@@ -20,8 +20,8 @@ from mrijax._fast.arithmetic import Sum, combine
 from mrijax._fast.contract import Work
 from mrijax._fast.driver import FastControl, FastMethod, FastTask, SolveFast
 from mrijax._fast.sizing import AdaptiveSteps
-from mrijax._jax.trees import count, read_row, select, varying, when, when_any
-from mrijax._jax.types import Count, Flag, Term, Time, Vector
+from mrijax._jax.trees import count, read_row, select, varying, when
+from mrijax._jax.types import Count, Flag, Term, Vector
 from mrijax._slow import fast_solves
 from mrijax._slow.adams import orders
 from mrijax._slow.adams.differences import Basis
@@ -32,6 +32,7 @@ from mrijax._slow.contract import (
     SlowTask,
 )
 from mrijax._slow.equation import Equation
+from mrijax._slow.evaluation import evaluate_if
 from mrijax._slow.forcing import (
     forced_problem,
     problem_with_inputs,
@@ -141,10 +142,14 @@ def _pass(inputs: PassInputs, now: Passes, index: Count) -> tuple[Passes, None]:
     # A replay measures no gap. Either value of g will do, as the two differ by less than the error.
     is_worth_another = True if inputs.runner.replays else new.gap > _NEGLIGIBLE_GAP
     evaluates |= new.approved & (index == _CORRECTOR) & is_worth_another
-    # Without a checkpoint, reverse mode would copy the term's weights for each pass.
-    evaluate = _evaluate_again if inputs.runner.replays else _evaluate
-    point = task.interval.time(1), new.y.value
-    value = evaluate(slow_term(task.equation), evaluates, *point, new.value)
+    value = evaluate_if(
+        evaluates,
+        slow_term(task.equation),
+        task.interval.time(1),
+        new.y.value,
+        otherwise=new.value,
+        replays=inputs.runner.replays,
+    )
     correction = value - predicted_value(inputs)
     new = new._replace(
         value=value,
@@ -274,10 +279,3 @@ def size_of(inputs: PassInputs, now: Passes, difference: Array) -> Array:
     scale = new_scale(inputs, now)
     relative = lax.stop_gradient(difference) / jnp.where(scale > 0, scale, 1)
     return jnp.sqrt((relative * relative).sum())
-
-
-def _evaluate(term: Term, needed: Flag, t: Time, y: Vector, otherwise: Array) -> Array:
-    return when_any(needed, lambda _: term(t, y), otherwise)
-
-
-_evaluate_again = jax.checkpoint(_evaluate, policy=jax.checkpoint_policies.dots_saveable)

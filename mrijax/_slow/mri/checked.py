@@ -36,8 +36,6 @@ from mrijax._slow.mri.method import TableMemory, Tables
 from mrijax._slow.mri.step import take_step
 from mrijax._slow.mri.table_choice import TableChoice, TableReport
 
-# A save that is nearer than this share of a step costs little to pass over.
-_NEAREST_SAVE = 0.25
 # Steps are never cut to less than this share of their size in order to end on saves.
 _CLOSEST_SAVES = 0.5
 # An error below this would promise a longer step than the controller lets follow this one.
@@ -142,8 +140,7 @@ class CheckedTables(Tables):
         slow = self.slow_cost * jnp.asarray(outlook.work.slow_evals, step.dtype)
         fast = self.stepper.fast.costs[0] * jnp.asarray(outlook.work.fast_steps, step.dtype) / 2
         least_spacing = step * jnp.maximum(_CLOSEST_SAVES, slow / (slow + fast))
-        is_far = outlook.to_next_save > _NEAREST_SAVE * step
-        return is_far & (outlook.save_spacing >= least_spacing)
+        return bounds.is_save_far(outlook, step) & (outlook.save_spacing >= least_spacing)
 
     def expense(self, step: SlowStep) -> Expense:
         control = TableMemory.of(step.state).inner.fast

@@ -15,11 +15,12 @@ from jax import Array, lax
 from mrijax._batching.member import call_per_member
 from mrijax._fast import driver
 from mrijax._fast.contract import Fault, Work, fault_if
-from mrijax._jax.trees import count, read_row, varying, when, when_any, write_row
-from mrijax._jax.types import Count, Flag, Term, Time, Vector
+from mrijax._jax.trees import count, read_row, varying, when, write_row
+from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import NO_COLUMN, LegArrays, stack_legs
 from mrijax._slow.contract import Observations
+from mrijax._slow.evaluation import evaluate_if
 from mrijax._slow.mri.leg import StepContext, reach_stage
 from mrijax._slow.mri.stages import Estimates, InnerSolvers, Stages, TableTask
 from mrijax._slow.mri.stepper import Stepper
@@ -122,11 +123,13 @@ def _take_leg(
     after, t, requests = reach() if inline else call_per_member(reach)
     if not writes_slopes:
         after = after._replace(slopes=before.slopes)
-    evaluate = _evaluate_in_replay if stepper.replays else _evaluate
-    new_slopes = [
-        _NewSlope(request.row, evaluate(term, request.needed, t, after.stage.value))
-        for term, request in zip(context.task.equation.slow_terms.values(), requests, strict=True)
-    ]
+    y = after.stage.value
+    new_slopes = []
+    for term, request in zip(context.task.equation.slow_terms.values(), requests, strict=True):
+        slope = evaluate_if(
+            request.needed, term, t, y, otherwise=jnp.zeros_like(y), replays=stepper.replays
+        )
+        new_slopes.append(_NewSlope(request.row, slope))
     return varying((after, new_slopes)), None
 
 
@@ -214,11 +217,3 @@ def _store(stages: Stages, new_slopes: list[_NewSlope]) -> Stages:
     for slope in new_slopes:
         stages = stages._replace(slopes=write_row(stages.slopes, slope.row, slope.value))
     return stages
-
-
-def _evaluate(term: Term, needed: Flag, t: Time, y: Vector) -> Vector:
-    return when_any(needed, lambda _: term(t, y), jnp.zeros_like(y))
-
-
-# Without a checkpoint, reverse mode would copy the term's weights for each leg.
-_evaluate_in_replay = jax.checkpoint(_evaluate, policy=jax.checkpoint_policies.dots_saveable)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments import structured, workloads
-from experiments.models import Model, sweep
+from experiments.models import Model, as_one_function, sweep
 
 Part = Callable[..., jax.Array]
 Mark = Callable[[Part], Part]
@@ -136,15 +136,4 @@ def calcium(
 def added(name: str, members: int, seed: int = 0, mark: Mark = unmarked) -> Model:
     """A workload of `workloads.py` or `structured.py`, as one function."""
     workload = (workloads.WORKLOADS | structured.WORKLOADS)[name](members, seed)
-    f_slow = mark(workload.f_slow)
-
-    def f(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-        return f_slow(t, y, p[0]) + workload.f_fast(t, y, p[0])
-
-    return Model(
-        f=f,
-        y0=np.asarray(workload.y0),
-        args=np.asarray(workload.args)[:, None],
-        ts=np.asarray(workload.ts),
-        floor=1.0,
-    )
+    return as_one_function(workload._replace(f_slow=mark(workload.f_slow)), floor=1.0)

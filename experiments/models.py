@@ -16,7 +16,7 @@ import numpy as np
 from jax.numpy import exp, log, sqrt, where
 
 from experiments import structured
-from experiments.workloads import Field
+from experiments.workloads import Field, Workload
 
 
 class Model(NamedTuple):
@@ -57,6 +57,21 @@ def sweep(
         y0=np.repeat(np.asarray(start, float)[None], members, axis=0),
         args=scales * np.asarray(constants, float),
         ts=np.asarray(ts, float),
+        floor=floor,
+    )
+
+
+def as_one_function(workload: Workload, floor: float) -> Model:
+    """A split ensemble, with its two terms added up."""
+
+    def f(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
+        return workload.f_slow(t, y, p[0]) + workload.f_fast(t, y, p[0])
+
+    return Model(
+        f=f,
+        y0=np.asarray(workload.y0),
+        args=np.asarray(workload.args)[:, None],
+        ts=np.asarray(workload.ts),
         floor=floor,
     )
 
@@ -445,18 +460,7 @@ def brusselator_plane(members: int = 1, seed: int = 0, side: int = 32) -> Model:
 
 def reactor(members: int = 4, seed: int = 0) -> Model:
     """The workload of that name, with its two terms added up. State (3, 256), on a ring."""
-    workload = structured.reactor(members, seed)
-
-    def f(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-        return workload.f_slow(t, y, p[0]) + workload.f_fast(t, y, p[0])
-
-    return Model(
-        f=f,
-        y0=np.asarray(workload.y0),
-        args=np.asarray(workload.args)[:, None],
-        ts=np.asarray(workload.ts),
-        floor=1e-2,
-    )
+    return as_one_function(structured.reactor(members, seed), floor=1e-2)
 
 
 def pleiades(members: int = 256, seed: int = 0) -> Model:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from mrijax._jax.masks import picked_leaves, with_leaves
 from mrijax._jax.probes import has_transpose
 from mrijax._jax.trees import varying
 from mrijax._jax.types import Vector
@@ -114,13 +115,9 @@ def jvp_of_moving(
     function: Callable[[Tree], Vector], point: Tree, tangent: Tree
 ) -> tuple[Vector, Vector]:
     """`jax.jvp`, but a leaf whose tangent is a symbolic zero is not differentiated at all."""
-    leaves, structure = jax.tree.flatten(point)
-    changes = jax.tree.leaves(tangent)
-    moving = [i for i, change in enumerate(changes) if type(change) is not SymbolicZero]
+    moving = tuple(type(change) is not SymbolicZero for change in jax.tree.leaves(tangent))
 
     def of_moving(*values: Array) -> Vector:
-        replaced = dict(zip(moving, values, strict=True))
-        merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(jax.tree.unflatten(structure, merged))
+        return function(with_leaves(point, moving, values))
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
+    return jax.jvp(of_moving, picked_leaves(point, moving), picked_leaves(tangent, moving))

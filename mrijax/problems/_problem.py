@@ -23,7 +23,7 @@ class Problem:
         f_fast: The fast term.
         y0: The initial state, an array or a pytree of arrays.
         ts: The save times, shape (n,); the first is the start.
-        args: PyTree pytree, handed to both terms.
+        args: Any pytree, handed to both terms.
         first_step: The first slow step, or None to have it estimated.
         exact: The closed form, from NumPy times of shape (n,) to states with a leading
             axis of n, or None.

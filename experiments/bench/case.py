@@ -96,8 +96,6 @@ POOR_SPLITS = {
 POOR_SPLITS["brusselator_line_split"] = Definition(equations.stiff_slow_term, targets=(1e-4,))
 
 DEFINITIONS = WORKLOADS | MODELS | COSTLY | TRAINING | POOR_SPLITS
-NAMES = tuple(WORKLOADS)
-TARGET_ERRORS = {name: definition.targets[-1] for name, definition in WORKLOADS.items()}
 
 
 @dataclass(frozen=True)

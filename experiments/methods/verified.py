@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 import mrijax
-from experiments.bench.case import TARGET_ERRORS, Case
+from experiments.bench.case import WORKLOADS, Case
 from experiments.bench.equations import Ensemble
 from experiments.bench.reference import load_reference
 from mrijax.problems import PROBLEMS, Problem
@@ -108,7 +108,7 @@ def row(label: str, outcomes: list[Verdicts]) -> str:
 def main() -> None:
     """Print a Markdown table."""
     parser = argparse.ArgumentParser("python -m experiments.methods.verified", description=__doc__)
-    suites = ["paper", *TARGET_ERRORS]
+    suites = ["paper", *WORKLOADS]
     parser.add_argument("--suites", nargs="+", choices=suites, default=suites)
     parser.add_argument("--seed", type=int, default=0, help="of the workloads")
     options = parser.parse_args()

@@ -68,7 +68,6 @@ class FastPart(NamedTuple):
 
     term: FastTerm
     method: FastMethod
-    evaluation_cost: float  # with the arithmetic of a stage around it
 
 
 def fast_part(
@@ -161,7 +160,7 @@ def _with_solvers(
     else:
         topic = "equation" if use is Use.WHOLE else "fast term"
         assembly.remarks["fast"] = describe_fast_part(topic, term, method, solvers)
-    return FastPart(term, method, evaluation)
+    return FastPart(term, method)
 
 
 def _alone(solver: FastSolver, evaluation: float) -> FastMethod:

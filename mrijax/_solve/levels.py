@@ -151,4 +151,4 @@ def _nested(assembly: Assembly, split: Multirate) -> FastPart:
     )
     stage_cost = inner.slow_cost + inner.stepper.fast.costs[0]
     step_cost = inner.stepper.tables[0].stages * stage_cost
-    return FastPart(term, FastMethod((Nested(inner.stepper),), (step_cost,)), stage_cost)
+    return FastPart(term, FastMethod((Nested(inner.stepper),), (step_cost,)))

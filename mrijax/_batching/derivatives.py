@@ -10,7 +10,7 @@ is not used.
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh
 
 from mrijax._batching.layouts import Lockstep
-from mrijax._batching.meshes import MeshAxes, batch_type, mesh_of
+from mrijax._batching.meshes import batch_type, mesh_of
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.masks import Mask, pick, put
 from mrijax._jax.plain import is_plain_xla, plain_xla
+from mrijax._jax.releases import AxisData, keep_whole
 from mrijax._jax.trees import is_float, varying
 
 Given = TypeVar("Given")
@@ -54,15 +55,6 @@ class Derivatives(NamedTuple):
     def and_by(self, mask: Mask) -> "Derivatives":
         """With one more derivative."""
         return self._replace(masks=(*self.masks, mask))
-
-
-class _BatchAxis(Protocol):
-    """What JAX tells a batching rule about the `vmap`."""
-
-    name: Hashable
-    size: int
-    spmd_name: Hashable
-    explicit_mesh_axis: MeshAxes
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +180,7 @@ def _adjoint(f: _Programs, mask: Mask, result_types: tuple[ShapedArray, ...]) ->
     return replace(f, value=value, pullback=pullback, result_types=result_types)
 
 
-def _batched(f: _Programs, batched: Mask, axis: _BatchAxis, mesh: AbstractMesh) -> _Programs:
+def _batched(f: _Programs, batched: Mask, axis: AxisData, mesh: AbstractMesh) -> _Programs:
     """For a batch along the first axis of the flagged arguments, and of every result."""
     in_axes = [0 if flag else None for flag in batched]
     vmap = partial(jax.vmap, axis_size=axis.size, spmd_axis_name=axis.spmd_name)
@@ -245,7 +237,7 @@ def _transpose(
 
 
 def _add_axis(
-    axis: _BatchAxis,
+    axis: AxisData,
     arguments: Sequence[Array],
     dimensions: Sequence[int | None],
     *,
@@ -270,7 +262,7 @@ def _evaluate_eagerly(*arguments: Array, function: _Programs) -> Arrays:
 
 _call = Primitive("mrijax_differentiable")
 _call.multiple_results = True
-_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+keep_whole(_call)
 _call.def_impl(_evaluate_eagerly)
 _call.def_effectful_abstract_eval(
     lambda *_, function: (list(function.result_types), function.effects)

@@ -30,7 +30,8 @@ class AxisData(Protocol):
 
     name: Hashable
     size: int
-    explicit_mesh_axis: Hashable
+    spmd_name: Hashable
+    explicit_mesh_axis: tuple[Hashable, ...] | None
 
 
 class PartialTrace(Protocol):

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._jax.masks import pick, put
 from mrijax._jax.trees import count, select, while_loop
 
 FlatFunction = Callable[..., Sequence[Array]]
@@ -71,22 +72,11 @@ def run_loop(body: FlatFunction, loop: MemberLoop) -> FlatFunction:
     return run
 
 
-def _with_batched(
-    arguments: Sequence[Array], batched: Sequence[bool], new: Sequence[Array]
-) -> list[Array]:
-    replacements = iter(new)
-    return [next(replacements) if b else x for x, b in zip(arguments, batched, strict=True)]
-
-
-def _batched_only(arguments: Sequence[Array], batched: Sequence[bool]) -> list[Array]:
-    return [x for x, b in zip(arguments, batched, strict=True) if b]
-
-
 def one_by_one(program: FlatFunction, batched: Sequence[bool]) -> FlatFunction:
     """Each member in turn: none waits for another, and its state stays in cache."""
     return lambda *arguments: lax.map(
-        lambda own: program(*_with_batched(arguments, batched, own)),
-        _batched_only(arguments, batched),
+        lambda own: program(*put(arguments, batched, own)),
+        pick(arguments, batched),
     )
 
 
@@ -99,13 +89,13 @@ def in_groups(program: FlatFunction, batched: Sequence[bool], largest: int) -> F
     """A batched program on equal groups of members in turn, the last one padded with copies."""
 
     def run(*arguments: Array) -> Sequence[Array]:
-        own = _batched_only(arguments, batched)
+        own = pick(arguments, batched)
         members = len(own[0])
         if members <= largest:
             return program(*arguments)
         groups = ceil(members / largest)
         index = jnp.minimum(jnp.arange(groups * ceil(members / groups)), members - 1)
-        grouped = _with_batched(arguments, batched, [x[index.reshape(groups, -1)] for x in own])
+        grouped = put(arguments, batched, [x[index.reshape(groups, -1)] for x in own])
         results = one_by_one(program, batched)(*grouped)
         return [x.reshape(len(index), *x.shape[2:])[:members] for x in results]
 
@@ -139,7 +129,7 @@ def loop_together(
         return lax.fori_loop(0, steps, lambda _, now: step(*constants, *now), carry, unroll=True)
 
     def run(*arguments: Array) -> Sequence[Array]:
-        members = _batched_only(arguments, batched)[0].shape[0]
+        members = pick(arguments, batched)[0].shape[0]
         constants = arguments[: loop.constants]
         carry = [
             x if b else jnp.broadcast_to(x, (members, *x.shape))
@@ -167,8 +157,8 @@ def _refill_lanes(
     def one_round(carry: list[Array]) -> list[Array]:
         running, work, *_ = carry
         _, chosen = lax.top_k(jnp.where(running, jnp.fmax(work, 0), -1), lanes)
-        own = [x[chosen] for x in _batched_only(constants, batched)]
-        own = _with_batched(constants, batched, own)
+        own = [x[chosen] for x in pick(constants, batched)]
+        own = put(constants, batched, own)
         waiting = count(running).sum() > lanes
         too_few = jnp.where(waiting, count(_REFILL_BELOW * lanes), 0)
         done = while_loop(

@@ -12,12 +12,12 @@ Mask: TypeAlias = tuple[bool, ...]
 T = TypeVar("T")
 
 
-def pick(values: Sequence[T], mask: Mask) -> list[T]:
+def pick(values: Sequence[T], mask: Sequence[bool]) -> list[T]:
     """The values that the mask flags."""
     return [value for value, flag in zip(values, mask, strict=True) if flag]
 
 
-def put(values: Sequence[T], mask: Mask, new: Sequence[T]) -> list[T]:
+def put(values: Sequence[T], mask: Sequence[bool], new: Sequence[T]) -> list[T]:
     """The values, with those that the mask flags replaced."""
     given = iter(new)
     return [next(given) if flag else value for value, flag in zip(values, mask, strict=True)]

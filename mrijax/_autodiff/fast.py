@@ -42,6 +42,10 @@ class StepInputs(NamedTuple):
     forcing: tuple[Array, ...]
     inputs: tuple[Array, ...]
 
+    def put_in(self, problem: ForcedProblem) -> ForcedProblem:
+        """The problem, with these in place of its own."""
+        return problem._replace(**self._asdict())
+
 
 class SaveInputs(NamedTuple):
     """What a save is differentiated by, beside x. These may be as large as the whole state."""
@@ -65,7 +69,7 @@ class FastInputs(NamedTuple):
 
     def put_in(self, task: FastTask) -> FastTask:
         """The task, with these in place of its own."""
-        problem = task.problem._replace(**self.of_steps._asdict())
+        problem = self.of_steps.put_in(task.problem)
         return task._replace(problem=problem, **self.of_saves._asdict())
 
 
@@ -161,7 +165,7 @@ class FastPullback:
 
         def problem_of(leaves: list[Array]) -> ForcedProblem:
             moved = unprobed(with_leaves(inputs, mask, leaves))
-            return self.task.problem._replace(**moved._asdict())
+            return moved.put_in(self.task.problem)
 
         def pull_with(solver: FastSolver, is_own: Flag, after: FastCotangents) -> FastCotangents:
             def end_of_step(leaves: list[Array], x: Vector) -> Vector:
@@ -205,7 +209,7 @@ class FastPullback:
     ) -> Vector:
         """x after one step of a solver. With its first arguments given, this is a `TakeStep`."""
         trial = solver.step(
-            problem=self.task.problem._replace(**inputs._asdict()),
+            problem=inputs.put_in(self.task.problem),
             tau=start.tau,
             h=end.tau - start.tau,
             x=Sum(x, None),

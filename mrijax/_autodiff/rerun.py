@@ -169,7 +169,7 @@ def _run(
         inputs: StepInputs, values: tuple[Vector, Array]
     ) -> tuple[tuple[Vector, Array], tuple[FastState, _Marks]]:
         x, xs = values
-        own = task._replace(problem=task.problem._replace(**inputs._asdict()))
+        own = task._replace(problem=inputs.put_in(task.problem))
         state = with_x(start.state, x)
         if method.carries_rate:  # The one that was carried here has lost its derivatives.
             state = state._replace(rate=own.problem.rate(state.tau, x))

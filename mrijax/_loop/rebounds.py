@@ -12,6 +12,7 @@ from jax import Array, lax
 from mrijax._fast.contract import Work
 from mrijax._jax.trees import varying
 from mrijax._jax.types import Time, Vector
+from mrijax._loop import delays
 from mrijax._loop.state import Solver, State, TracedProblem
 from mrijax._loop.step_end import time_scale
 
@@ -39,7 +40,7 @@ def find_rebounds(
         y = y + euler_step * last_slope
         slope = direction * equation.slope(t, y)
         _, rates = jax.jvp(condition, (t, y), (direction, slope))
-        return varying(jnp.where(jnp.isfinite(slope), slope, 0)), rates
+        return varying(delays.finite_part(slope)), rates
 
     # One loop over the three points keeps the program to one more copy of f.
     states = lax.stop_gradient(jnp.stack([before.y.value, after.y.value, after.y.value]))

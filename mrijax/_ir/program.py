@@ -9,7 +9,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.source_info_util import SourceInfo
@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from mrijax._ir.primitives import Kind, PrimitiveTraits, traits
 from mrijax._jax.releases import inner_programs, is_plain_composite, with_values_or_inputs
 from mrijax._jax.sources import as_if_at, located
+from mrijax._jax.trees import varying
 from mrijax._jax.types import Params
 
 
@@ -68,9 +69,7 @@ class Variable:
 
     def conform(self, value: ArrayLike) -> ArrayLike:
         """Under `shard_map`, mark a value as differing between the devices that this one does."""
-        present = jax.typeof(value).manual_axis_type.varying
-        missing = tuple(self.type.manual_axis_type.varying - present)
-        return lax.pcast(value, missing, to="varying") if missing else value
+        return varying(value, over=self.type.manual_axis_type.varying)
 
 
 @dataclass(frozen=True, eq=False)

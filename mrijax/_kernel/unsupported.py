@@ -14,8 +14,3 @@ class Unsupported(Exception):
         # The offending equation, and then the calls and loops around it, from the inside out.
         # The list is empty if the cause is the machine, or the program as a whole.
         self.equations: list[JaxprEqn] = []
-
-    @property
-    def equation(self) -> JaxprEqn | None:
-        """The operation that the kernel does not take, if one is to blame."""
-        return self.equations[0] if self.equations else None

@@ -39,6 +39,11 @@ class CaseNumbers(NamedTuple):
     max_total_fast_steps: np.ndarray
 
 
+# A suite that version 0.1 has pickled names these classes so.
+Program = CaseStructure
+Numbers = CaseNumbers
+
+
 class Run(NamedTuple):
     """The parts of a `Solution` that the measures need."""
 

@@ -49,6 +49,10 @@ class SumOfTerms:
         return " + ".join(self.terms) or "0"
 
 
+# A split that version 0.1 has pickled names the class so.
+Sum = SumOfTerms
+
+
 def _add(values: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda first, *others: sum(others, first), *values)
 

@@ -71,6 +71,10 @@ class _PreparedCase(NamedTuple):
     group: Hashable  # Cases of one group can share a batch.
 
 
+# A suite that version 0.1 has pickled names the class so.
+_Prepared = _PreparedCase
+
+
 class Scores(NamedTuple):
     """The objective of each of some controllers, summed over as many cases as it was run on."""
 

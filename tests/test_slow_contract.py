@@ -88,3 +88,18 @@ def test_a_method_that_shows_nothing_inside_its_steps_can_have_no_event():
 def test_the_gradient_passes_through_its_own_state():
     slope, _ = jax.grad(solved, has_aux=True)(2.0)
     np.testing.assert_allclose(slope, jax.grad(by_hand)(2.0), rtol=1e-12)
+
+
+def test_dense_output_is_differentiated_at_its_own_time():
+    def between_steps(rate):
+        terms = (lambda t, y, rate: -rate * y), (lambda t, y, rate: -y * y)
+        options = {"method": METHOD, "controller": CONTROLLER}
+        return mrijax.solve(*terms, 1.0, [0, 1], rate, dense=50, **options).evaluate(0.53)
+
+    def to_that_time(rate):
+        """Eight whole steps reach t = 0.5, and one of 0.03 follows."""
+        y, before = by_hand(rate, steps=8), by_hand(rate, steps=7)
+        return y + 0.03 * (1.5 * (-rate * y - y * y) - 0.5 * (-rate * before - before * before))
+
+    slope = jax.grad(between_steps)(2.0)
+    np.testing.assert_allclose(slope, jax.grad(to_that_time)(2.0), rtol=1e-12)

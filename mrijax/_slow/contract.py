@@ -264,3 +264,9 @@ class SlowMethod(ABC, Generic[Values, Memory, Details]):
     def for_replay(self, solve_fast: SolveFast) -> Self:
         """The same steps with no error estimates, and a fast solve that reverse mode can pass."""
         return self
+
+
+def can_save_inside_steps(method: SlowMethod, equation: Equation) -> bool:
+    """Whether a save may lie inside a step. Otherwise steps must end on all of them."""
+    # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
+    return method.observes and equation.implicit is None

@@ -17,6 +17,7 @@ from mrijax._jax.types import Vector
 from mrijax._loop.grid import TimeGrid
 from mrijax._loop.records import StepRows
 from mrijax._loop.state import Solver, TracedProblem
+from mrijax._slow.contract import can_save_inside_steps
 from mrijax._solve.arguments import Arguments, Options, refusal
 from mrijax._solve.assembly import Assembly
 from mrijax._solve.dense import DenseOutput
@@ -92,9 +93,8 @@ def _assemble(assembly: Assembly, save: SaveFunction) -> tuple[Solver, TracedPro
     steering = Steering(Traits.of(controller), _asks_for_sub_cycles(controller, y))
     choice = choose_method(assembly, steering)
 
-    # Inside a step, a stiff slow term is too far from its polynomial for a save to be trusted.
-    is_stiff = choice.equation.implicit is not None
-    stops_at_saves = options.stops_at_saves or is_stiff or not choice.method.observes
+    can_save_inside = can_save_inside_steps(choice.method, choice.equation)
+    stops_at_saves = options.stops_at_saves or not can_save_inside
     if not choice.method.observes and (given.events or mask is not None):
         raise ValueError(
             "This `method` does not show the inside of its steps, so it can have no `event` and no "

@@ -30,6 +30,7 @@ from mrijax._loop.records import KeptSteps
 from mrijax._loop.run import Outcome
 from mrijax._loop.state import Solver, TracedProblem
 from mrijax._loop.status import Status
+from mrijax._slow.contract import can_save_inside_steps
 from mrijax._solve import checks
 from mrijax._solve.layout import Layout
 from mrijax._solve.saves import saves_of, where_rows
@@ -176,7 +177,7 @@ def _as_saves(
     ts = jnp.concatenate(
         [grid.first_time[None], save_times[order], grid.direction * grid.last[None]]
     )
-    stops_at_saves = problem.equation.implicit is not None
+    stops_at_saves = not can_save_inside_steps(solver.method, problem.equation)
     problem = problem._replace(grid=TimeGrid.of(ts, jumps, stops_at_saves, solver.sub_cycles))
     outcome = solve_differentiably(replace(solver, looks_inside=True), problem)
     saves = saves_of(problem, ts, outcome)

@@ -123,6 +123,22 @@ def test_a_peer_that_cannot_be_built_is_skipped_with_its_reason(scripted, capsys
     assert "CVODE is skipped, since cmake is not installed" in capsys.readouterr().out
 
 
+def test_a_peer_that_is_lost_after_its_search_leaves_the_others(scripted, capsys):
+    missing = set()
+
+    def error_of(candidate, point):
+        if candidate.library in missing:
+            raise Unavailable("cmake is not installed")
+        # LSODA is ruled out by its error at first, so that no timing decides the test.
+        return 1.0 if candidate.library == "LSODA" and not missing else tolerance_at(point)
+
+    _, case = scripted(error_of)
+    assert [one.candidate.library for one in measure_peers(case, peers.COMPILED)] == ["CVODE"]
+    missing.add("CVODE")
+    assert [one.candidate.library for one in measure_peers(case, peers.COMPILED)] == ["LSODA"]
+    assert "CVODE is skipped, since cmake is not installed" in capsys.readouterr().out
+
+
 def test_a_missing_compiler_is_the_reason_given(tmp_path, monkeypatch):
     for tool in ("bash", "realpath", "mkdir"):
         (tmp_path / tool).symlink_to(shutil.which(tool))

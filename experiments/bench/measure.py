@@ -163,6 +163,10 @@ def _try_peer(runner: Runner, target: float, start: int, limit_ms: float) -> tup
     return (start, math.inf) if point is None else (point, runner.time(point).cpu_ms)
 
 
+def _report_skipped(case: Case, candidate: Candidate, reason: Unavailable) -> None:
+    print(f"  {case.name}: {candidate} is skipped, since {reason}", flush=True)
+
+
 def contenders(case: Case, target: float, candidates: list[Candidate]) -> list[Contender]:
     """The candidates that may be the fastest, judged on the sample. The search is kept on disk.
 
@@ -177,7 +181,7 @@ def contenders(case: Case, target: float, candidates: list[Candidate]) -> list[C
             try:
                 runner = Runner.of(case.sample, candidate)
             except Unavailable as reason:
-                print(f"  {case.name}: {candidate} is skipped, since {reason}", flush=True)
+                _report_skipped(case, candidate, reason)
                 continue
             start = best.point if best else index_of(target / 10)
             limit_ms = NOISE * best.cpu_ms if best else math.inf
@@ -201,7 +205,12 @@ def measure_peers(case: Case, candidates: list[Candidate]) -> list[Measurement]:
                 case.sample if too_long and peers.takes_members_in_turn(candidate) else case
             )
             if (timed_case, candidate) not in runners:
-                runners[timed_case, candidate] = Runner.of(timed_case, candidate)
+                try:
+                    runners[timed_case, candidate] = Runner.of(timed_case, candidate)
+                except Unavailable as reason:
+                    # Its stored search may have ruled out the others, so they are judged anew.
+                    _report_skipped(case, candidate, reason)
+                    return measure_peers(case, [one for one in candidates if one != candidate])
             runner = runners[timed_case, candidate]
             compile_seconds = runner.compile(point)
             if not runner.first_run(point).error <= target:

@@ -19,8 +19,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from mrijax._fast.arithmetic import irregular
-from mrijax._fast.contract import FastTerm, static
+from mrijax._fast.contract import FastTerm
 from mrijax._fast.norm import Norm, Slack
+from mrijax._jax.fields import static
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.masks import Mask, pick, picked_leaves, with_leaves
 from mrijax._jax.probes import has_forward_derivative

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.tracing import is_known
 
 ControllerState = TypeVar("ControllerState")
@@ -97,7 +98,7 @@ class Traits(NamedTuple):
 
 def static(default: Default) -> Default:
     """A dataclass field that is structure, not a traced number."""
-    return field(default=default, metadata={"static": True})
+    return field(default=default, metadata=STATIC)
 
 
 def check_numbers(

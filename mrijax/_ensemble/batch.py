@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.partition import freeze, is_array, is_array_or_float, thaw
 from mrijax._jax.types import PyTree
 
@@ -20,8 +21,8 @@ class Batch:
 
     own: list[Array]  # with the members along the first axis
     shared: PyTree  # the function, and the other leaves
-    batched: tuple[bool, ...] = field(metadata={"static": True})
-    structure: PyTreeDef = field(metadata={"static": True})
+    batched: tuple[bool, ...] = field(metadata=STATIC)
+    structure: PyTreeDef = field(metadata=STATIC)
 
     @staticmethod
     def of(

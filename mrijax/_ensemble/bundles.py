@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.types import PyTree
 
 # A larger result of a member travels alone, as copying it twice more would cost what it saves.
 _LARGEST_BUNDLED = 64
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -33,9 +33,9 @@ class Bundles:
     """
 
     arrays: list[Array]
-    contents: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
-    shapes: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
-    structure: PyTreeDef = field(metadata=_STATIC)
+    contents: tuple[tuple[int, ...], ...] = field(metadata=STATIC)
+    shapes: tuple[tuple[int, ...], ...] = field(metadata=STATIC)
+    structure: PyTreeDef = field(metadata=STATIC)
 
     @staticmethod
     def of(results: PyTree, wanted: bool) -> "Bundles":

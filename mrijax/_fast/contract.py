@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from mrijax._fast.arithmetic import Sum, horner
 from mrijax._fast.norm import Norm
+from mrijax._jax.fields import STATIC
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.trees import count
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
@@ -22,14 +23,6 @@ from mrijax._structure.selection import Selection
 
 if TYPE_CHECKING:
     from mrijax._fast.driver import SolveFast
-
-# The metadata of a dataclass field that is structure, not a traced number.
-STATIC = {"static": True}
-
-
-def static(**options: Any) -> Any:  # noqa: ANN401  # It stands for a field of any type.
-    """A dataclass field that is structure, not a traced number."""
-    return field(metadata=STATIC, **options)
 
 
 @jax.tree_util.register_dataclass

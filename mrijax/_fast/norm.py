@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.types import Vector
 
@@ -34,7 +35,7 @@ class Norm:
 
     scaled: Hoisted  # of (error, y)
     # If this is given, the tangent of the innermost `jax.jvp` is held to the tolerance too.
-    slack: Slack | None = field(default=None, metadata={"static": True})
+    slack: Slack | None = field(default=None, metadata=STATIC)
 
     def __call__(self, error: Vector, *ys: Vector, is_implicit: bool = False) -> Array:
         """Each entry is weighted by its largest size among `ys`, which are in order of time."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.types import Count, Vector
 from mrijax._structure.selection import Selection
 
@@ -51,7 +52,7 @@ class Heights(NamedTuple):
 class Peaks:
     """The records so far. They only steer, and have no derivative."""
 
-    entries: Selection = field(metadata={"static": True})  # among those that the fast term moves
+    entries: Selection = field(metadata=STATIC)  # among those that the fast term moves
     height: Heights
     tau: Heights  # at which each was reached
     # The longest step that shows the peaks, for a solver whose error does not size its steps.

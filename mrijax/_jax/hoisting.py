@@ -10,6 +10,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from mrijax._jax.collectives import lift_collectives, vary_constants, varying_axes
+from mrijax._jax.fields import STATIC
 from mrijax._jax.trees import varying
 from mrijax._jax.types import PyTree
 
@@ -27,8 +28,8 @@ class Hoisted:
     """
 
     constants: list[ArrayLike]
-    jaxpr: Jaxpr = field(metadata={"static": True})
-    structure: PyTreeDef = field(metadata={"static": True})
+    jaxpr: Jaxpr = field(metadata=STATIC)
+    structure: PyTreeDef = field(metadata=STATIC)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         values = [*self.constants, *jax.tree.leaves(arguments)]

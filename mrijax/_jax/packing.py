@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.partition import Static, is_array
 from mrijax._jax.tracing import is_known
 from mrijax._jax.types import PyTree
@@ -58,8 +59,8 @@ class Packed(Generic[Tree]):
     """A pytree whose leaves are the distinct traced arrays of another."""
 
     traced: tuple[Array | None, ...]  # None in the place of one that is shared.
-    recipe: _Recipe = field(metadata={"static": True})
-    shared: tuple[_SharedArray, ...] = field(metadata={"static": True}, default=())
+    recipe: _Recipe = field(metadata=STATIC)
+    shared: tuple[_SharedArray, ...] = field(metadata=STATIC, default=())
 
     @staticmethod
     def of(tree: Tree, sources: PyTree) -> "Packed[Tree]":

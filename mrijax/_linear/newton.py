@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._jax.trees import count, when_any, while_loop
 from mrijax._jax.types import ArrayTree, Count, Flag, PyTree, Term, Time, Vector
@@ -58,10 +59,10 @@ class Newton:
             nothing.
     """
 
-    linear_solver: str = field(default="auto", metadata={"static": True})
+    linear_solver: str = field(default="auto", metadata=STATIC)
     preconditioner: Callable[..., PyTree] | None = None
-    max_iterations: int = field(default=10, metadata={"static": True})
-    fixed_iterations: int | None = field(default=None, metadata={"static": True})
+    max_iterations: int = field(default=10, metadata=STATIC)
+    fixed_iterations: int | None = field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
         if self.linear_solver not in ("auto", "dense", "gmres"):

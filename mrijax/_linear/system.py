@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.masks import picked_leaves, with_leaves
 from mrijax._jax.probes import has_transpose
 from mrijax._jax.trees import varying
@@ -30,7 +31,7 @@ Tree = TypeVar("Tree")
 class ShiftedSystem(Generic[Factors]):
     """I - gamma J. Derivatives reach it through `times_jacobian` and `gamma` alone."""
 
-    solver: LinearSolver = field(metadata={"static": True})
+    solver: LinearSolver = field(metadata=STATIC)
     times_jacobian: VectorMap  # a pytree
     gamma: Array
     factors: Factors

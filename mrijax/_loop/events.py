@@ -20,9 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from mrijax._fast.arithmetic import irregular
-from mrijax._fast.contract import static
 from mrijax._fast.norm import Norm
 from mrijax._fast.step_size import is_below_spacing
+from mrijax._jax.fields import static
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.trees import count, select
 from mrijax._jax.types import Count, Flag, Term, Time, Vector

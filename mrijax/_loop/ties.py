@@ -20,10 +20,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mrijax._fast.contract import static
 from mrijax._ir.evaluation import Values, run
 from mrijax._ir.program import Operation, Program, Variable, live
 from mrijax._ir.switches import find_switches, flatten_to_switches
+from mrijax._jax.fields import static
 from mrijax._jax.hoisting import hoist
 from mrijax._jax.trees import count, varying, when_any
 from mrijax._jax.types import Count, Time, Vector

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from mrijax._autodiff.solve import following_times, solve_differentiably, with_derivatives_from
 from mrijax._batching.derivatives import Derivatives
-from mrijax._fast.contract import static
+from mrijax._jax.fields import static
 from mrijax._jax.packing import Packed
 from mrijax._jax.partition import Static
 from mrijax._jax.programs import cached_jit

@@ -8,6 +8,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 from numpy.typing import ArrayLike
 
+from mrijax._jax.fields import STATIC
 from mrijax._jax.types import PyTree
 from mrijax._methods.tables import CouplingTable
 
@@ -15,7 +16,6 @@ from mrijax._methods.tables import CouplingTable
 Field: TypeAlias = Callable[[Array, PyTree, PyTree], PyTree]
 # A vector of times: an array, a list, or anything else that NumPy can make an array of.
 Times: TypeAlias = Array | ArrayLike | Sequence[Array | float]
-_STATIC = {"static": True}
 
 
 class IMEX(NamedTuple):
@@ -52,7 +52,7 @@ class Multirate:
     f_slow: Field | IMEX
     f_fast: "Field | Multirate"
     _: KW_ONLY
-    method: str | CouplingTable | None = field(default=None, metadata=_STATIC)
+    method: str | CouplingTable | None = field(default=None, metadata=STATIC)
 
 
 @register_dataclass
@@ -77,9 +77,9 @@ class Event:
 
     condition: Field
     _: KW_ONLY
-    direction: int = field(default=0, metadata=_STATIC)
+    direction: int = field(default=0, metadata=STATIC)
     reset: Field | None = None
-    at_start: bool = field(default=False, metadata=_STATIC)
+    at_start: bool = field(default=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         try:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from mrijax._ir.cost import operation_cost
 from mrijax._ir.evaluation import Values, derive, run
 from mrijax._ir.program import Program, flatten
+from mrijax._jax.fields import STATIC
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.shortcuts import shortcut
 from mrijax._jax.sources import user_line
@@ -19,8 +20,6 @@ from mrijax._structure.finding import find_part
 from mrijax._structure.mark import is_marked
 from mrijax._structure.output_functions import with_output_functions
 from mrijax._structure.part import CostlyPart, varying_variables
-
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +34,8 @@ class Additive:
 
     slow: Hoisted
     fast: Hoisted
-    marked: bool = field(metadata=_STATIC)
-    source: str = field(metadata=_STATIC)
+    marked: bool = field(metadata=STATIC)
+    source: str = field(metadata=STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -49,8 +48,8 @@ class InnerPart:
 
     costly: Hoisted
     rest: Hoisted
-    marked: bool = field(metadata=_STATIC)
-    source: str = field(metadata=_STATIC)
+    marked: bool = field(metadata=STATIC)
+    source: str = field(metadata=STATIC)
 
 
 def cut(

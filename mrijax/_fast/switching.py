@@ -43,6 +43,9 @@ _POLLUTES_SLOW_ERROR = 0.4
 _MARGIN = 1.2
 # With fewer high-order steps than this to a solve, most solves take a single one.
 _FEW_STEPS = 1.4
+# A trial of the high-order pair costs as much as thirteen low-order steps, and about half of that
+# is lost if it fails. In a solve of fewer steps than this, that is more than an eighth of the work.
+_SHORT_SOLVE = 50
 # Trials of the costly stiff solver may take this share of the work, done and foreseen.
 _COSTLY_TRIALS_SHARE = 1 / 8
 
@@ -126,7 +129,7 @@ class Stiffness(NamedTuple):
 
     spectral_radius: Array
     decays: Flag  # whether the fastest mode decays without turning
-    time_left: Array  # in this fast solve
+    time_left: Array  # in this fast solve, or zero if nothing was measured
 
 
 def needs_stiffness(lineup: Lineup, switch: Switch) -> Flag:
@@ -183,7 +186,7 @@ def _candidate(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Co
     limits_slow_step = is_explicit & ~may_gain & stiffness.decays & pollutes
 
     loses_order = stiffness.decays & (h_rho > _ORDER_LIMIT)
-    other_pair = _explicit_pair(lineup, switch)
+    other_pair = _explicit_pair(lineup, switch, stiffness.time_left)
     # If the stiff solver has just failed and stability is no obstacle, the other pair goes first.
     has_had_its_turn = (switch.previous == stiff) & (other_pair != solver)
     turns_stiff = may_gain & (is_near_limit | (loses_order & ~has_had_its_turn))
@@ -208,14 +211,26 @@ def _candidate(lineup: Lineup, switch: Switch, stiffness: Stiffness) -> tuple[Co
     return candidate, limits_slow_step
 
 
-def _explicit_pair(lineup: Lineup, switch: Switch) -> Count:
+def _explicit_pair(lineup: Lineup, switch: Switch, time_left: Array) -> Count:
     """The explicit pair to use or to try next, if the solve stays explicit."""
-    tries_high = _may_gain(lineup, switch, lineup.high)
+    tries_high = _may_gain(lineup, switch, lineup.high) & ~_ends_soon(switch, time_left)
     # A solve of about one high-order step may need no more than one of low order.
     has_room = switch.attempts_per_solve < _FEW_STEPS
     tries_low = has_room | (switch.wait >= _LONGEST_WAIT)
     is_high = jnp.where(switch.solver == LOW, tries_high, ~tries_low)
     return jnp.where(is_high, count(lineup.high), count(LOW))
+
+
+def _ends_soon(switch: Switch, time_left: Array) -> Flag:
+    """Whether the one solve that the review has seen is too short to repay a trial.
+
+    The wait stands for the steps already taken. As it grows, a long run of such solves gets its
+    trial too.
+    """
+    dtype = switch.covered.dtype
+    steps_left = switch.attempts.astype(dtype) * time_left / switch.covered
+    is_short = switch.wait.astype(dtype) + steps_left < _SHORT_SOLVE
+    return (switch.solves <= 1) & (time_left > 0) & is_short
 
 
 def _may_gain(lineup: Lineup, switch: Switch, other: int) -> Flag:

@@ -22,6 +22,7 @@ from jax.sharding import AbstractMesh
 
 from mrijax._batching.layouts import Lockstep
 from mrijax._batching.meshes import batch_type, mesh_of
+from mrijax._batching.sums import with_pooled_sums
 from mrijax._jax.hoisting import Hoisted
 from mrijax._jax.masks import Mask, pick, put
 from mrijax._jax.plain import is_plain_xla, plain_xla
@@ -256,6 +257,10 @@ def _evaluate(on_cpu: bool, *arguments: Array, function: _Programs) -> Arrays:
     return function.value(list(arguments), Derivatives(masks=(), members=1, in_lockstep=not on_cpu))
 
 
+def _evaluate_on_cpu(*arguments: Array, function: _Programs) -> Arrays:
+    return with_pooled_sums(partial(_evaluate, True, *arguments, function=function))
+
+
 def _evaluate_eagerly(*arguments: Array, function: _Programs) -> Arrays:
     return _evaluate(jax.default_backend() == "cpu", *arguments, function=function)
 
@@ -271,4 +276,4 @@ ad.primitive_jvps[_call] = _forward
 ad.primitive_transposes[_call] = _transpose
 batching.fancy_primitive_batchers[_call] = _add_axis
 mlir.register_lowering(_call, mlir.lower_fun(partial(_evaluate, False)))
-mlir.register_lowering(_call, mlir.lower_fun(partial(_evaluate, True)), platform="cpu")
+mlir.register_lowering(_call, mlir.lower_fun(_evaluate_on_cpu), platform="cpu")

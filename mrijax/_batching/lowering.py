@@ -111,11 +111,13 @@ def asks_for_a_kernel(params: MemberParams) -> bool:
     return any(isinstance(axis.lockstep, Kernel) for axis in params["axes"])
 
 
-def _is_exported(context: mlir.LoweringRuleContext) -> bool:
+def is_exported(context: mlir.LoweringRuleContext) -> bool:
+    """Whether the program is being lowered for `jax.export`."""
     return context.module_context.lowering_parameters.for_export
 
 
-def _is_empty(params: MemberParams) -> bool:
+def is_empty(params: MemberParams) -> bool:
+    """Whether the batch has no member."""
     return any(isinstance(axis.size, int) and not axis.size for axis in params["axes"])
 
 
@@ -127,10 +129,10 @@ def _lower(
     **params: Unpack[MemberParams],
 ) -> Sequence[ir.Value]:
     """The kernel if it was asked for by name, and then with no way back."""
-    if not asks_for_a_kernel(params) or _is_empty(params):
+    if not asks_for_a_kernel(params) or is_empty(params):
         return otherwise(context, *arguments, **params)
     try:
-        if _is_exported(context):
+        if is_exported(context):
             raise Unsupported("a program that is exported, since it lives in this process alone")
         if target is None:
             raise Unsupported("a device other than a CPU or an NVIDIA GPU")
@@ -152,7 +154,7 @@ def _lower_for_cpu(
 ) -> Sequence[ir.Value]:
     program = params["program"]
     loop = params["loop"]
-    if not (_is_exported(context) or _is_empty(params) or is_left_to_xla(params)):
+    if not (is_exported(context) or is_empty(params) or is_left_to_xla(params)):
         with shortcut("building a kernel", Unsupported):
             if suits_a_kernel(program.jaxpr, repeated=loop is not None):
                 return cpu.lower(context, arguments, program, loop, params["axes"])

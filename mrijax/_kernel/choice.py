@@ -6,14 +6,13 @@ from math import prod
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
-
 from mrijax._ir.cost import operation_cost
 from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation
 from mrijax._kernel.rules.batch import GENEROUS
+from mrijax._kernel.rules.pooling import Deposit
 from mrijax._kernel.rules.positions import fills_vectors
-from mrijax._kernel.rules.usage import Usage, bodies, usage_of
+from mrijax._kernel.rules.usage import Traced, Usage, bodies, usage_of
 from mrijax._kernel.targets import host
 from mrijax._kernel.unsupported import Unsupported
 
@@ -90,6 +89,9 @@ _known = WeakKeyDictionary[Usage, _Totals]()
 
 
 def _work_of(operation: Operation) -> _CostSplit:
+    if isinstance(operation, Deposit):
+        # It suits members that share the vectors as well as one that is alone.
+        return _CostSplit()
     cost = operation_cost(operation)
     variables = [*operation.inputs, *operation.outputs]
     if (
@@ -140,7 +142,7 @@ def _totals(usage: Usage) -> _Totals:
     return _known[usage]
 
 
-def _repeated_work(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool) -> _CostSplit:
+def _repeated_work(jaxpr: Traced, repeated: bool) -> _CostSplit:
     totals = _totals(usage_of(jaxpr))
     return totals.anywhere if repeated else totals.in_loops
 
@@ -155,7 +157,7 @@ def _is_available() -> bool:
 
 
 def across_members(
-    jaxpr: Jaxpr | ClosedJaxpr,
+    jaxpr: Traced,
     repeated: bool = False,
     own_sizes: Container[int] = (),
     members: int = _LANES,
@@ -173,9 +175,10 @@ def across_members(
     return work.largest <= _LARGEST_ARITHMETIC and work.shared(members) < work.alone
 
 
-def suits_a_kernel(jaxpr: Jaxpr | ClosedJaxpr, repeated: bool = False) -> bool:
+def suits_a_kernel(jaxpr: Traced, repeated: bool = False) -> bool:
     """Whether a program loops, or is the body of a loop, and is of a size for a kernel."""
-    if jaxpr.effects or not _is_available():
+    has_effects = not isinstance(jaxpr, Usage) and bool(jaxpr.effects)
+    if has_effects or not _is_available():
         return False
     work = _repeated_work(jaxpr, repeated)
     largest = _LARGEST_WITH_MATRIX if work.is_mostly_products else _LARGEST_ARITHMETIC

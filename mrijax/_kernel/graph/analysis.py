@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 from mrijax._kernel.graph.builder import ScalarGraph
-from mrijax._kernel.graph.nodes import Buffer, Load, Node, Store
+from mrijax._kernel.graph.nodes import Buffer, Call, Load, Node, Store
 
 # A set whose order depends on the graph alone, so that a program always gives the same text.
 NodeSet: TypeAlias = dict[Node, None]
@@ -28,6 +28,8 @@ def _sources(node: Node) -> Sequence[Node]:
         return (*node.args, node.buffer)
     if isinstance(node, Buffer):
         return node.stores
+    if isinstance(node, Call):
+        return node.buffers
     if node.op == "result":
         (carry,) = node.args
         assert carry.block.region is not None
@@ -48,6 +50,7 @@ def needed(graph: ScalarGraph) -> NodeSet:
 def varying(graph: ScalarGraph, nodes: NodeSet) -> NodeSet:
     """The nodes that need a lane for each member. The rest are worked out once for all lanes."""
     affected = defaultdict[Node, list[Node]](list)
+    seeds: list[Node] = list(graph.inputs)
     for node in nodes:
         for source in _sources(node):
             affected[source].append(node)
@@ -60,7 +63,9 @@ def varying(graph: ScalarGraph, nodes: NodeSet) -> NodeSet:
             for region in node.block.regions():
                 if region not in own:
                     affected[region].append(node)
-    return _reached(graph.inputs, affected.__getitem__)
+        elif isinstance(node, Call):
+            seeds += node.buffers
+    return _reached(seeds, affected.__getitem__)
 
 
 def ramped(nodes: NodeSet) -> NodeSet:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from mrijax._kernel.graph import simplify
 from mrijax._kernel.graph.instructions import BOOL, COMPARISONS, INDEX, INSTRUCTIONS, LIBRARY
-from mrijax._kernel.graph.nodes import Block, Buffer, Index, Load, Node, Region, Scalar, Store
+from mrijax._kernel.graph.nodes import Block, Buffer, Call, Index, Load, Node, Region, Scalar, Store
 from mrijax._kernel.unsupported import Unsupported
 
 
@@ -50,6 +50,7 @@ class ScalarGraph:
         inputs: The scalars that the program is given. They differ from lane to lane.
         results: The buffers or scalars that it is run for.
         block: Where new nodes go.
+        routines: The graphs that it calls, by name.
     """
 
     def __init__(self, unrolling: Unrolling, width: int = 1, accumulators: int = 1) -> None:
@@ -60,6 +61,7 @@ class ScalarGraph:
         self.block = self.root
         self.inputs: list[Scalar] = []
         self.results: list[Node] = []
+        self.routines: dict[str, ScalarGraph] = {}
         self._known: dict[Hashable, Scalar] = {}
         self._tables: dict[Hashable, Buffer] = {}
         self._holding: list[Scalar] = []  # the flags that let the open regions start
@@ -215,6 +217,15 @@ class ScalarGraph:
         buffer.stores.append(node)
         self._append(node)
 
+    def call(self, routine: str, target: Buffer, buffers: Sequence[Buffer]) -> None:
+        """Run one of `routines`."""
+        node = Call("call", (), self.block)
+        node.routine = routine
+        node.target = target
+        node.buffers = buffers
+        target.stores.append(node)
+        self._append(node)
+
     @contextmanager
     def inside(self, block: Block) -> Iterator[None]:
         """Add to another open block for a while."""
@@ -238,7 +249,7 @@ class ScalarGraph:
     def count(
         self,
         start: int,
-        stop: int,
+        stop: Index,
         step: Callable[[Scalar, list[Scalar]], Sequence[Scalar]],
         state: Sequence[Scalar],
     ) -> list[Scalar]:
@@ -246,7 +257,7 @@ class ScalarGraph:
         with self.region(self.constant(True, BOOL)) as loop:
             loop.is_over_entries = True
             i = loop.carry(self.index(start))
-            i.bounds = start, stop - 1
+            i.bounds = None if isinstance(stop, Scalar) else (start, stop - 1)
             inside = [loop.carry(x) for x in state]
             following = step(i, inside)
             results = [loop.result(x, new) for x, new in zip(inside, following, strict=True)]

@@ -143,7 +143,7 @@ class Buffer(Node):
         super().__init__(op, (), block)
         self.dtype = dtype
         self.size = size
-        self.stores: list[Store] = []
+        self.stores: list[Store | Call] = []
         self.number = -1
         self.entries: np.ndarray | None = None
         self.bounds: Bounds | None = None
@@ -164,6 +164,22 @@ class Store(Node):
     __slots__ = ("buffer", "offset")
     buffer: Buffer
     offset: int
+
+
+class Call(Node):
+    """Runs one of the graph's routines, once for all the lanes that are active.
+
+    The routine is given its target, the other buffers, and a bit for each of those lanes.
+
+    Attributes:
+        target: The buffer that it is run for, which the lanes share.
+        buffers: Scratch buffers, in which it finds the lanes interleaved.
+    """
+
+    __slots__ = ("routine", "target", "buffers")
+    routine: str
+    target: Buffer
+    buffers: Sequence[Buffer]
 
 
 class Region(Node):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from mrijax._kernel.graph.instructions import BOOL
-from mrijax._kernel.graph.nodes import Buffer, Load, Node, Region, Scalar, Store
+from mrijax._kernel.graph.nodes import Buffer, Call, Load, Node, Region, Scalar, Store
 from mrijax._kernel.graph.parts import Assignment, Part
 from mrijax._kernel.llvm.memory import MemoryWriter
 from mrijax._kernel.llvm.text import FunctionText
@@ -50,6 +50,12 @@ class Emitter(MemoryWriter):
 
     def function(self) -> MemberFunction:
         """The whole graph."""
+        numbers = self.define_function("member")
+        whole = "\n".join([*self.definitions.values(), ""])
+        return MemberFunction(whole, numbers, self.workspace_bytes)
+
+    def define_function(self, name: str) -> list[int]:
+        """Add the graph to `definitions`, and return the numbers of the operands that it takes."""
         text = self.text
         buffers = [x for x in self.needed if isinstance(x, Buffer) and x.op == "operand"]
         numbers = sorted(buffer.number for buffer in buffers)
@@ -60,9 +66,9 @@ class Emitter(MemoryWriter):
         self.write(self.sequencing.order[self.graph.root])
         parameters = [f"ptr %operand{number}" for number in numbers]
         parameters += ["ptr %workspace", "i32 %lane", f"{self.type_of(slot)} %slot"]
-        head = f"define internal void @member({', '.join(parameters)}) {self._attributes()}"
-        whole = "\n".join([*self.definitions.values(), f"{head} {text.body()}", ""])
-        return MemberFunction(whole, numbers, self.workspace_bytes)
+        head = f"define internal void @{name}({', '.join(parameters)}) {self._attributes()}"
+        self.definitions[f"@{name}"] = f"{head} {text.body()}"
+        return numbers
 
     def _attributes(self) -> str:
         # Left unaligned, half of the vectors on the stack would straddle cache lines.
@@ -83,6 +89,20 @@ class Emitter(MemoryWriter):
                 self.region(node)
             elif isinstance(node, Part):
                 self._part(node)
+            elif isinstance(node, Call):
+                self._call(node)
+
+    def _call(self, call: Call) -> None:
+        """A routine has no workspace of its own, and takes the mask in place of a slot."""
+        width = self.lanes.width
+        assert self.mask is not None
+        flags = self.lanes.type(BOOL, is_wide=True)
+        bits = self.text.add(f"bitcast {flags} {self.mask} to i{width}")
+        active = self.text.add(f"zext i{width} {bits} to i32")
+        pointers = [f"ptr {self.pointer(x, (), 0)}" for x in (call.target, *call.buffers)]
+        self.text.lines.append(
+            f"call void @{call.routine}({', '.join(pointers)}, ptr null, i32 0, i32 {active})"
+        )
 
     def _part(self, part: Part) -> None:
         self.call_out(lambda: self.write(part.nodes), is_shared=False)

@@ -9,7 +9,7 @@ from itertools import count
 from typing import NamedTuple
 
 from mrijax._kernel.graph.builder import ScalarGraph
-from mrijax._kernel.graph.nodes import Block, Load, Node, Region, Scalar, Store
+from mrijax._kernel.graph.nodes import Block, Buffer, Call, Load, Node, Region, Scalar, Store
 from mrijax._kernel.graph.parts import Assignment, Part, Sequencing
 
 ALIGNMENT = 64  # bytes, which is a cache line and the widest vector
@@ -59,6 +59,12 @@ class _Lifetimes:
             if not is_literal(x):
                 self._uses[keeper(x, self._sequencing)].append(use)
 
+    def _note_buffers(self, buffers: Iterable[Buffer], block: Block, part: Part | None) -> None:
+        use = _Access(next(self._clock), block, part)
+        for buffer in buffers:
+            self._homes[buffer] = buffer.block
+            self._uses[buffer].append(use)
+
     def _visit(self, nodes: Iterable[Node], part: Part | None) -> None:
         for node in nodes:
             if isinstance(node, Part):
@@ -71,8 +77,9 @@ class _Lifetimes:
     def _visit_instruction(self, node: Node, part: Part | None) -> None:
         self._note(node.args, node.block, part)
         if isinstance(node, Load | Store) and node.buffer.op == "scratch":
-            self._homes[node.buffer] = node.buffer.block
-            self._uses[node.buffer].append(_Access(next(self._clock), node.block, part))
+            self._note_buffers([node.buffer], node.block, part)
+        elif isinstance(node, Call):
+            self._note_buffers(node.buffers, node.block, part)
         if isinstance(node, Assignment):
             # The first assignment stands just outside the carry's region.
             self._homes.setdefault(node.carry, node.block)

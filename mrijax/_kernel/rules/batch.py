@@ -1,6 +1,7 @@
 """The graph of a whole kernel: find a member's operands in the batch, run it, store its results."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ from mrijax._kernel.graph.instructions import INDEX
 from mrijax._kernel.graph.nodes import Buffer, Index
 from mrijax._kernel.member import AxisLike, LoopLike
 from mrijax._kernel.rules import flow
-from mrijax._kernel.rules.numbers import real_type, scalar_count
+from mrijax._kernel.rules.deposits import Totals
+from mrijax._kernel.rules.numbers import minimum, real_type, scalar_count
+from mrijax._kernel.rules.pooling import Pooled
 from mrijax._kernel.rules.tensors import InMemory, Tensor, Tensors, in_registers
 from mrijax._kernel.rules.translate import Translator
 from mrijax._kernel.unsupported import Unsupported
@@ -38,6 +41,19 @@ class Capabilities(NamedTuple):
     has_aliases: bool  # whether a result of the kernel can take the memory of an operand
 
 
+class Pooling(NamedTuple):
+    """A program with pooled results, and what is needed to add to their totals.
+
+    Attributes:
+        lanes: How many members run side by side.
+        routines: The target of the routines that they call.
+    """
+
+    pooled: Pooled
+    lanes: int
+    routines: Capabilities
+
+
 class Translation(NamedTuple):
     """A kernel's graph. The kernel's operands are numbered, and then its results.
 
@@ -56,10 +72,12 @@ def translate(
     axes: Sequence[AxisLike],
     target: Capabilities,
     is_ordered: bool = False,
+    pooling: Pooling | None = None,
 ) -> Translation:
     """The member primitive as a graph.
 
-    If it is ordered, one more operand says which member to run in each slot of the batch.
+    If it is ordered, one more operand says which member to run in each slot of the batch. A
+    pooled result has no axis for the batch, and must hold zeros when the kernel starts.
     """
     if program.effects:
         raise Unsupported("a callback or another side effect")
@@ -72,7 +90,7 @@ def translate(
             unrolling = unrolling._replace(small=small, scalars=unrolling.small)
         graph = ScalarGraph(unrolling, target.width, target.accumulators)
         with np.errstate(all="ignore"):
-            return _translate(graph, program, loop, axes, is_ordered, target.has_aliases)
+            return _translate(graph, program, loop, axes, is_ordered, target.has_aliases, pooling)
 
     try:
         return attempt(GENEROUS)
@@ -87,12 +105,15 @@ def _translate(
     axes: Sequence[AxisLike],
     is_ordered: bool,
     has_aliases: bool,
+    pooling: Pooling | None,
 ) -> Translation:
     translator = Translator(graph)
     sizes = [axis.size for axis in axes]
     members = prod(sizes)
     first_result = len(program.in_avals) + is_ordered
-    member = graph.input(INDEX)
+    slot = graph.input(INDEX)
+    # Lanes past the end of the batch repeat its last member.
+    member = minimum(slot, graph.index(members - 1))
     if is_ordered:
         member = _operand(Tensor(graph, (), INDEX), first_result - 1, member, members).scalar()
 
@@ -112,9 +133,20 @@ def _translate(
         operands.append(in_registers(x) if any(batched) and x.is_small else x)
 
     outs = [translator.typed(aval) for aval in program.out_avals]
-    results = flow.member(translator, outs, operands, program, loop, axes=())
+    totals = {}
+    if pooling is not None:
+        for k in pooling.pooled.results:
+            totals[k] = _operand(outs[k], first_result + k, row=0, rows=1, is_writable=True)
+        routines = pooling.routines
+        new_routine = partial(ScalarGraph, FRUGAL, routines.width, routines.accumulators)
+        translator.totals = Totals(totals, slot < members, pooling.lanes, new_routine)
+    body = program if pooling is None else pooling.pooled.usage
+    results = flow.member(translator, outs, operands, body, loop, axes=())
     in_place = {result: operands[operand] for operand, result in aliases.items()}
     for k, result in enumerate(results):
+        if k in totals:
+            graph.results.append(totals[k].buffer)
+            continue
         target = in_place.get(k) or _operand(result, first_result + k, member, members)
         assert isinstance(target, InMemory)
         if not (isinstance(result, InMemory) and result.buffer is target.buffer):

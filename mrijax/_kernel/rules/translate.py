@@ -14,6 +14,7 @@ from mrijax._ir.program import Operation, Variable, is_traced
 from mrijax._kernel.graph.builder import ScalarGraph
 from mrijax._kernel.graph.instructions import TYPES
 from mrijax._kernel.rules import (
+    deposits,
     flow,
     fourier,
     indexing,
@@ -26,6 +27,7 @@ from mrijax._kernel.rules import (
 from mrijax._kernel.rules.elementwise import entry_rule
 from mrijax._kernel.rules.folds import Combine
 from mrijax._kernel.rules.numbers import Value, real_type
+from mrijax._kernel.rules.pooling import Deposit
 from mrijax._kernel.rules.tensors import (
     InRegisters,
     Joined,
@@ -60,6 +62,7 @@ class Translator:
     def __init__(self, graph: ScalarGraph) -> None:
         self.graph = graph
         self.liveness = Liveness(graph)
+        self.totals: deposits.Totals | None = None
 
     def typed(self, aval: AbstractValue) -> Tensor:
         """An array's shape and type, if a kernel can hold it."""
@@ -107,6 +110,11 @@ class Translator:
         return [read(x) for x in program.outputs]
 
     def _apply(self, operation: Operation, operands: Tensors) -> Tensors:
+        if isinstance(operation, Deposit):
+            assert self.totals is not None
+            whole = [copied(x) if isinstance(x, Joined) else x for x in operands]
+            deposits.deposit(self.totals, operation, whole)
+            return []
         name = operation.name
         outs = [self.typed(x.type) for x in operation.outputs]
         if name in flow.RULES:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 from weakref import WeakKeyDictionary
@@ -13,8 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation, Program, Variable, concrete, flatten
 from mrijax._jax.releases import inner_programs
-
-Traced: TypeAlias = Jaxpr | ClosedJaxpr
+from mrijax._jax.types import Params
 
 # The graph shares repeated scalars by itself. It cannot see that two loops do the same, which
 # matters for these.
@@ -24,8 +23,8 @@ _COSTLY = frozenset(("dot_general", "fft", "reduce_sum"))
 class Usage:
     """A program as the kernel runs it."""
 
-    def __init__(self, jaxpr: Traced) -> None:
-        self.program = _without_repeats(flatten(jaxpr, values_only=True))
+    def __init__(self, program: Program) -> None:
+        self.program = program
 
     @cached_property
     def reads(self) -> Counter[Variable]:
@@ -49,18 +48,39 @@ class Usage:
         )
 
 
-_known = WeakKeyDictionary[Traced, Usage]()
+Traced: TypeAlias = Jaxpr | ClosedJaxpr | Usage
+
+
+@dataclass(frozen=True, eq=False)
+class Rewritten(Operation):
+    """A `cond`, a `scan` or a member's program, which runs other programs than were traced."""
+
+    programs: tuple[Usage, ...] = ()
+
+    @property
+    def params(self) -> Params:
+        if self.name == "cond":
+            return {**self.equation.params, "branches": self.programs}
+        (body,) = self.programs
+        return {**self.equation.params, "jaxpr" if self.name == "scan" else "program": body}
+
+
+_known = WeakKeyDictionary[Jaxpr | ClosedJaxpr, Usage]()
 
 
 def usage_of(jaxpr: Traced) -> Usage:
     """The usage of a jaxpr, which is read once however often it is asked for."""
+    if isinstance(jaxpr, Usage):
+        return jaxpr
     if jaxpr not in _known:
-        _known[jaxpr] = Usage(jaxpr)
+        _known[jaxpr] = Usage(_without_repeats(flatten(jaxpr, values_only=True)))
     return _known[jaxpr]
 
 
 def bodies(operation: Operation) -> list[Usage]:
     """Those of the programs inside an operation that a kernel would run."""
+    if isinstance(operation, Rewritten):
+        return list(operation.programs)
     if operation.name == "custom_linear_solve":
         return [usage_of(operation.params["jaxprs"].solve)]
     if operation.kind is not Kind.CONTROL:

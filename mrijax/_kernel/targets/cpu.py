@@ -3,7 +3,7 @@
 A large member, or one that is alone, fills the vectors with its own entries instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 from typing import NamedTuple
 
@@ -18,7 +18,8 @@ from mrijax._kernel.llvm.emit import INTERRUPTS, Emitter
 from mrijax._kernel.llvm.lanes import Lanes
 from mrijax._kernel.llvm.ramps import RampEmitter
 from mrijax._kernel.member import AxisLike, LoopLike
-from mrijax._kernel.rules.batch import Capabilities, translate
+from mrijax._kernel.rules.batch import Capabilities, Pooling, translate
+from mrijax._kernel.rules.pooling import Pooled
 from mrijax._kernel.targets import ffi, host, loading, ordering
 from mrijax._kernel.unsupported import Unsupported
 
@@ -54,23 +55,26 @@ def _accumulators(width: int) -> int:
     return host.vector_registers() // (2 * registers_each)
 
 
-def _batch(lanes: Lanes, members: int, signature: ffi.Signature) -> str:
-    """The loop over the batch. Lanes past its end repeat its last member."""
+def _batch(lanes: Lanes, members: int, signature: ffi.Signature, totals: Mapping[int, int]) -> str:
+    """The loop over the batch. `totals` has the bytes of each result that must start at zero."""
     indices = lanes.vector("i32")
     buffers = ffi.pointers(signature.buffers)
     workspace = f"%p{signature.buffers - 1}"
     slots = "%slots = add i32 %first, 0"
     if lanes.width > 1:
         slots = f"""{lanes.spread("%firsts", "i32", "%first")}
-  %all = add {indices} %firsts, {lanes.numbers}
-  %real = icmp slt {indices} %all, splat (i32 {members})
-  %slots = select {lanes.vector("i1")} %real, {indices} %all, {indices} splat (i32 {members - 1})"""
+  %slots = add {indices} %firsts, {lanes.numbers}"""
+    clear = "\n".join(
+        f"call void @llvm.memset.p0.i64(ptr %p{signature.used.index(k)}, i8 0, i64 {size}, i1 0)"
+        for k, size in totals.items()
+    )
     return f"""
 @{INTERRUPTS} = external global i32
 define internal i1 @batch({buffers}) nounwind {{
 entry:
   %at_start = load volatile i32, ptr @{INTERRUPTS}
   store i32 %at_start, ptr {workspace}
+  {clear}
   br label %group
 group:
   %first = phi i32 [0, %entry], [%next, %group]
@@ -87,26 +91,40 @@ done:
 }}"""
 
 
-def prepare(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike]) -> HostKernel:
+def prepare(
+    program: ClosedJaxpr,
+    loop: LoopLike | None,
+    axes: Sequence[AxisLike],
+    pooled: Pooled | None = None,
+) -> HostKernel:
     """The member primitive as LLVM IR, or `Unsupported`."""
     members = prod(axis.size for axis in axes)
     own_sizes = {
         aval.size for i, aval in enumerate(program.in_avals) if any(x.batched[i] for x in axes)
     }
-    if members > 1 and across_members(program.jaxpr, loop is not None, own_sizes, members):
+    body = program.jaxpr if pooled is None else pooled.usage
+    entries = _width(_MOST_LANES)
+    alone = Capabilities(width=entries, accumulators=_accumulators(entries), has_aliases=True)
+    if members > 1 and across_members(body, loop is not None, own_sizes, members):
         width = _width(members)
         lanes = host.lanes(width, stride=width)
         keys = ordering.telling(program, loop, axes)
         target = Capabilities(width=1, accumulators=_accumulators(width), has_aliases=True)
-        translation = translate(program, loop, axes, target, is_ordered=bool(keys))
-        function = Emitter(translation.graph, lanes).function()
+        pooling = pooled and Pooling(pooled, width, routines=alone)
+        translation = translate(program, loop, axes, target, bool(keys), pooling)
+        emitter = Emitter(translation.graph, lanes)
     else:
-        width = _width(_MOST_LANES)
         lanes = host.lanes(1, stride=1)
         keys = []
-        target = Capabilities(width=width, accumulators=_accumulators(width), has_aliases=True)
-        translation = translate(program, loop, axes, target)
-        function = RampEmitter(translation.graph, host.lanes(width, stride=1)).function()
+        pooling = pooled and Pooling(pooled, lanes=1, routines=alone)
+        translation = translate(program, loop, axes, alone, pooling=pooling)
+        emitter = RampEmitter(translation.graph, host.lanes(entries, stride=1))
+    for name, routine in translation.graph.routines.items():
+        of_routine = RampEmitter(routine, host.lanes(entries, stride=1))
+        of_routine.define_function(name)
+        assert not of_routine.offsets, "A routine is given no workspace."
+        emitter.definitions |= of_routine.definitions
+    function = emitter.function()
     if function.workspace > _LARGEST_WORKSPACE:
         raise Unsupported(f"{function.workspace:,} bytes of working memory")
     signature = ffi.Signature(
@@ -115,7 +133,12 @@ def prepare(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike
         aliases=translation.aliases,
         workspace=function.workspace,
     )
-    text = function.text + _batch(lanes, members, signature) + ffi.handler(signature)
+    totals = {
+        signature.given + k: aval.size * aval.dtype.itemsize
+        for k, aval in enumerate(program.out_avals)
+        if pooled is not None and k in pooled.results
+    }
+    text = function.text + _batch(lanes, members, signature, totals) + ffi.handler(signature)
     return HostKernel(text, signature, keys)
 
 
@@ -141,7 +164,26 @@ def lower(
     axes: Sequence[AxisLike],
 ) -> list[ir.Value]:
     """Lower the member primitive to a call of its kernel, or raise `Unsupported`."""
-    kernel = prepare(program, loop, axes)
+    return _call(context, operands, prepare(program, loop, axes), axes)
+
+
+def lower_pooled(
+    context: mlir.LoweringRuleContext,
+    operands: Sequence[ir.Value],
+    program: ClosedJaxpr,
+    axes: Sequence[AxisLike],
+    pooled: Pooled,
+) -> list[ir.Value]:
+    """`lower`, for a program that is no loop, with the pooled results summed over the members."""
+    return _call(context, operands, prepare(program, None, axes, pooled), axes)
+
+
+def _call(
+    context: mlir.LoweringRuleContext,
+    operands: Sequence[ir.Value],
+    kernel: HostKernel,
+    axes: Sequence[AxisLike],
+) -> list[ir.Value]:
     name = loading.load(kernel.text)
     if kernel.keys:
         order = ShapedArray((axes[0].size,), INDEX)

@@ -62,9 +62,11 @@ def recentre(coefficients: Sequence[Array], x: Array) -> list[Array]:
 
 def irregular(like: Array, phase: float = 0.0) -> Array:
     """Fixed numbers of size 0.5 to 1.5, whose signs and sizes follow no pattern of a model."""
-    index = jnp.arange(1, like.size + 1, dtype=like.dtype).reshape(like.shape)
+    index = jnp.arange(1, like.size + 1, dtype=jnp.int32).reshape(like.shape)
+    # The remainder of a float would take a call of the C library for each entry.
+    factor = lax.rem(index, jnp.int32(17)) + 1
     # Multiples of the reciprocal of the plastic number fill the unit interval evenly, and the
     # second factor breaks up their regular spacing.
-    turns = (index * 0.7548776662 + phase) * (index % 17 + 1)
+    turns = (index.astype(like.dtype) * 0.7548776662 + phase) * factor.astype(like.dtype)
     centred = 2 * (turns - jnp.floor(turns)) - 1
     return centred + jnp.copysign(0.5, centred)

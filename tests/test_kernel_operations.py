@@ -199,7 +199,9 @@ def test_rows_that_fill_whole_vectors_or_do_not(shape, vectors):
     assert_agrees(on_long_rows, arrays, np.array([1, -2, 1000]), ulps=256)
 
 
-@pytest.mark.parametrize("sides", [(66, 71), (72, 80)])
+@pytest.mark.parametrize(
+    "sides", [(66, 71), (72, 80), pytest.param((20, 512), marks=pytest.mark.exhaustive)]
+)
 def test_products_with_a_large_matrix(sides, vectors):
     rng = np.random.default_rng(4)
     matrix = rng.normal(size=sides)

@@ -106,29 +106,37 @@ def spelled_out(
     return result if terms == 1 else settled(result)
 
 
-def _block_shape(shape: Shape, most_entries: int) -> Shape:
+def _block_shape(shape: Shape, most_entries: int, widest: int) -> Shape:
     """The shape of a block of the last entries, such that few are left over at each end."""
     lengths = []
     for length in reversed(shape):
-        blocks = -(-length // max(most_entries, 1))
+        longest = most_entries if lengths else min(most_entries, widest)
+        blocks = -(-length // max(longest, 1))
         lengths.append(-(-length // blocks))
         most_entries //= lengths[-1]
     return tuple(reversed(lengths))
 
 
 def in_blocks(
-    combine: Combine, out: Tensor, terms: int, term: Term, along_terms: bool = False
+    combine: Combine,
+    out: Tensor,
+    terms: int,
+    term: Term,
+    along_terms: bool = False,
+    widest: int | None = None,
 ) -> Tensor:
     """A reduction that keeps a block of the result in registers, and loops over the terms.
 
     Where vectors hold entries, they lie along the terms if asked to, and otherwise along the
-    result's last axis. Blocks overlap at the end of an axis, which does no harm.
+    result's last axis. Blocks overlap at the end of an axis, which does no harm. A block has no
+    more than `widest` sums along the last axis.
     """
     graph = out.graph
     shape = out.shape
     width = graph.width if shape and shape[-1] >= graph.width and not along_terms else 1
     in_vectors = (*shape[:-1], shape[-1] // width) if shape else ()
-    block = _block_shape(in_vectors, graph.accumulators // scalar_count(out.dtype))
+    sums = graph.accumulators // scalar_count(out.dtype)
+    block = _block_shape(in_vectors, sums, widest or sums)
     extents = (*block[:-1], block[-1] * width) if shape else ()
     counts = tuple(-(-length // extent) for length, extent in zip(shape, extents, strict=True))
     result = InMemory.blank(out)

@@ -13,6 +13,10 @@ from mrijax._kernel.rules.positions import Position, merged, unravel
 from mrijax._kernel.rules.tensors import InMemory, Tensor, settled
 from mrijax._kernel.unsupported import Unsupported
 
+# A first cache has this many places, or a few more, for the lines that lie so many bytes apart.
+_CACHE_WAYS = 8
+_PAGE = 4096
+
 
 class _Factor:
     """An operand of a product, each of whose axes is in the batch, summed over, or free."""
@@ -65,13 +69,30 @@ def dot(
     batch = out.shape[: len(batch_a)]
     like = out.shaped(batch + other.free + matrix.free)
     along_terms = folds.lie_along_vectors(matrix.x, matrix.summed)
-    result = folds.in_blocks(add, like, terms, _term(other, matrix), along_terms)
+    widest = _widest_block(matrix, rows=prod(other.free), along_terms=along_terms)
+    result = folds.in_blocks(add, like, terms, _term(other, matrix), along_terms, widest)
     if matrix is right:
         return result
     axes = list(range(len(out.shape)))
     split = len(batch) + len(other.free)
     permutation = axes[: len(batch)] + axes[split:] + axes[len(batch) : split]
     return moves.transpose(out, result, permutation=permutation)
+
+
+def _widest_block(matrix: _Factor, rows: int, along_terms: bool) -> int:
+    """How many sums a block of the result may have along the matrix's last free axis."""
+    graph = matrix.x.graph
+    # A block that spans several rows of the result reads each entry of the matrix once for them
+    # all. It is kept wide enough to use whole cache lines.
+    most_rows = 4 if graph.width > 1 else 2
+    widest = max(graph.accumulators // min(rows, most_rows), 1)
+    # Where each sum works through a row of the matrix an entry at a time, it keeps a line of that
+    # row in the cache. Rows that lie whole pages apart all compete for the same few places.
+    shape = matrix.x.shape
+    walks_rows = len(shape) - 1 in matrix.summed and not along_terms
+    if walks_rows and shape[-1] * matrix.dtype.itemsize % _PAGE == 0:
+        return min(widest, _CACHE_WAYS)
+    return widest
 
 
 def convolution(

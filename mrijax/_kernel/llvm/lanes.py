@@ -1,6 +1,7 @@
 """The lanes of a target: their types, and the text of an instruction that works on them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -64,14 +65,20 @@ class Lanes(NamedTuple):
     def instruction(self, node: Scalar, args: Sequence[str], is_wide: bool) -> str:
         """The text that computes a node from the names of its operands."""
         dtype = node.args[-1].dtype
-        kind = self.type(dtype, is_wide)
-        if node.op in ("convert", "bitcast"):
-            how = conversion(dtype, node.dtype) if node.op == "convert" else "bitcast"
-            return f"{how} {kind} {args[0]} to {self.type(node.dtype, is_wide)}"
-        text = INSTRUCTIONS[node.op].text(dtype)
-        assert text is not None
-        suffix = intrinsic_suffix(dtype, self.width if is_wide else 1)
-        return text.format(*args, t=kind, s=suffix, c=self.type(BOOL, is_wide))
+        return _spelling(node.op, dtype, node.dtype, self.width if is_wide else 1).format(*args)
+
+
+@cache
+def _spelling(op: str, operand: np.dtype, result: np.dtype, width: int) -> str:
+    """The text of an instruction, with only its operands left open."""
+    kind = vector_type(TYPES[operand], width)
+    if op in ("convert", "bitcast"):
+        how = conversion(operand, result) if op == "convert" else "bitcast"
+        return f"{how} {kind} {{0}} to {vector_type(TYPES[result], width)}"
+    text = INSTRUCTIONS[op].text(operand)
+    assert text is not None
+    suffix = intrinsic_suffix(operand, width)
+    return text.format("{0}", "{1}", "{2}", t=kind, s=suffix, c=vector_type(TYPES[BOOL], width))
 
 
 def vector_type(kind: str, width: int) -> str:

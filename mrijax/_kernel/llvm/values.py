@@ -20,8 +20,9 @@ from mrijax._kernel.llvm.workspace import ALIGNMENT, Footprint
 
 # Inlining the calls of any one maths function may add this many instructions. Beyond that, only
 # the calls in loops over arrays are inlined. A heart cell with 60 exponentials in each evaluation
-# ran no faster with all of them inlined, and took two thirds longer in LLVM.
-_MOST_INLINED = 4000
+# ran no faster with all of them inlined, and took two thirds longer in LLVM. So it was with a split
+# of two equations, whose program held 140 sines and cosines. With few calls, it saved 5%.
+_MOST_INLINED = 1200
 
 
 class ValueWriter:
@@ -52,6 +53,7 @@ class ValueWriter:
         self.text = FunctionText()
         self.definitions: dict[str, str] = {}
         self.mask: str | None = None
+        self._literals: dict[tuple[Scalar, bool], str] = {}
 
     def find_wide(self) -> NodeSet:
         return analysis.varying(self.graph, self.needed) if self.lanes.width > 1 else {}
@@ -129,7 +131,9 @@ class ValueWriter:
     def value(self, x: Scalar, is_wide: bool) -> str:
         """A scalar as an operand of an instruction, which is wide or not."""
         if x.value is not None:
-            return literal(x.value, is_wide)
+            if (x, is_wide) not in self._literals:
+                self._literals[x, is_wide] = literal(x.value, is_wide)
+            return self._literals[x, is_wide]
         name = self.name(x)
         if not is_wide or x in self.wide:
             return name

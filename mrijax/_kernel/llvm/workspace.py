@@ -4,7 +4,7 @@ Each takes the place of the last of its size that died, which is still in the ca
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -25,7 +25,6 @@ class Footprint(NamedTuple):
 class _Access(NamedTuple):
     time: int
     block: Block
-    part: Part | None
 
 
 def is_literal(x: Scalar) -> bool:
@@ -41,7 +40,10 @@ def keeper(x: Scalar, sequencing: Sequencing) -> Scalar:
 
 
 class _Lifetimes:
-    """When each buffer and scalar is written or read, in the order of the text."""
+    """When each buffer and scalar is written to the workspace or read, in the order of the text.
+
+    Most scalars are read only in the part that computes them, and so never get there.
+    """
 
     def __init__(self, graph: ScalarGraph, sequencing: Sequencing) -> None:
         self._sequencing = sequencing
@@ -50,68 +52,80 @@ class _Lifetimes:
         self._spans: dict[Region, tuple[int, int]] = {}
         # The blocks that buffers and carries in memory last through.
         self._homes: dict[Node, Block] = {}
-        self._note(graph.inputs, graph.root, None)
+        # When each scalar is computed, and the part that has it in a register.
+        self._births: dict[Node, int] = {}
+        self._owners: dict[Node, Part | None] = {}
+        self._define(graph.inputs, None)
         self._visit(sequencing.order[graph.root], None)
 
-    def _note(self, scalars: Iterable[Scalar], block: Block, part: Part | None) -> None:
-        use = _Access(next(self._clock), block, part)
+    def _define(self, scalars: Iterable[Scalar], part: Part | None) -> None:
         for x in scalars:
-            if not is_literal(x):
-                self._uses[keeper(x, self._sequencing)].append(use)
+            self._births[x] = next(self._clock)
+            self._owners[x] = part
 
-    def _note_buffers(self, buffers: Iterable[Buffer], block: Block, part: Part | None) -> None:
-        use = _Access(next(self._clock), block, part)
-        for buffer in buffers:
-            self._homes[buffer] = buffer.block
-            self._uses[buffer].append(use)
+    def _read(self, scalars: Iterable[Scalar], block: Block, part: Part | None) -> None:
+        for x in scalars:
+            is_at_hand = self._owners.get(x, x) is part
+            if not is_at_hand and not is_literal(x):
+                self._touch([keeper(x, self._sequencing)], block)
+
+    def _touch(self, nodes: Iterable[Node], block: Block) -> None:
+        use = _Access(next(self._clock), block)
+        for node in nodes:
+            self._uses[node].append(use)
+
+    def _touch_buffers(self, buffers: Sequence[Buffer], block: Block) -> None:
+        self._homes.update((buffer, buffer.block) for buffer in buffers)
+        self._touch(buffers, block)
 
     def _visit(self, nodes: Iterable[Node], part: Part | None) -> None:
         for node in nodes:
-            if isinstance(node, Part):
+            if type(node) is Scalar:
+                self._read(node.args, node.block, part)
+                self._births[node] = next(self._clock)
+                self._owners[node] = part
+            elif isinstance(node, Part):
                 self._visit(node.nodes, node)
             elif isinstance(node, Region):
                 self._visit_region(node, part)
             else:
-                self._visit_instruction(node, part)
+                self._visit_access(node, part)
 
-    def _visit_instruction(self, node: Node, part: Part | None) -> None:
-        self._note(node.args, node.block, part)
+    def _visit_access(self, node: Node, part: Part | None) -> None:
+        self._read(node.args, node.block, part)
         if isinstance(node, Load | Store) and node.buffer.op == "scratch":
-            self._note_buffers([node.buffer], node.block, part)
+            self._touch_buffers([node.buffer], node.block)
+        if isinstance(node, Load):
+            self._define([node], part)
         elif isinstance(node, Call):
-            self._note_buffers(node.buffers, node.block, part)
-        if isinstance(node, Assignment):
+            self._touch_buffers(node.buffers, node.block)
+        elif isinstance(node, Assignment):
             # The first assignment stands just outside the carry's region.
             self._homes.setdefault(node.carry, node.block)
-            self._note([node.carry], node.block, part)
-        elif isinstance(node, Scalar):
-            self._note([node], node.block, part)
+            self._touch([node.carry], node.block)
 
     def _visit_region(self, region: Region, part: Part | None) -> None:
         sequencing = self._sequencing
         first, again = region.args
         in_registers = [] if region in sequencing.in_memory else sequencing.carried(region)
         carries = [carry for carry, _ in in_registers]
-        self._note([first, *(carry.args[0] for carry in carries)], region.block, part)
+        self._read([first, *(carry.args[0] for carry in carries)], region.block, part)
         self._visit(sequencing.order[region.before], part)
         start = next(self._clock)
-        self._note(carries, region.body, part)
+        self._define(carries, part)
         self._visit(sequencing.order[region.body], part)
-        self._note([again, *(carry.args[1] for carry in carries)], region.body, part)
+        self._read([again, *(carry.args[1] for carry in carries)], region.body, part)
         self._spans[region] = start, next(self._clock)
-        self._note([result for _, result in in_registers], region.block, part)
+        self._define([result for _, result in in_registers], part)
 
     def of_all_in_memory(self) -> dict[Node, tuple[int, int]]:
         """The first and the last time that each needs its place."""
-        return {
-            node: self._lifetime(self._homes.get(node, node.block), uses)
-            for node, uses in self._uses.items()
-            if node in self._homes or any(use.part is not uses[0].part for use in uses)
-        }
+        return {node: self._lifetime(node, uses) for node, uses in self._uses.items()}
 
-    def _lifetime(self, home: Block, uses: list[_Access]) -> tuple[int, int]:
+    def _lifetime(self, node: Node, uses: list[_Access]) -> tuple[int, int]:
         """What is used in a loop, and made outside it, must last through all of its turns."""
-        times = [uses[0].time, uses[-1].time]
+        home = self._homes.get(node, node.block)
+        times = [self._births.get(node, uses[0].time), uses[-1].time]
         for block in {use.block for use in uses}:
             while block.depth > home.depth and block.parent and block.region:
                 if block is block.region.body and block.region.repeats:

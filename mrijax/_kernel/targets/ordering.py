@@ -6,7 +6,8 @@ Members with like arguments tend to take like steps. The order changes no result
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from mrijax._kernel.member import AxisLike, LoopLike
@@ -33,15 +34,14 @@ def telling(program: ClosedJaxpr, loop: LoopLike | None, axes: Sequence[AxisLike
     ]
 
 
-def _gaps(rows: Array) -> Array:
-    return jnp.abs(jnp.diff(rows, axis=0)).sum()
-
-
 def order(*arguments: Array) -> Array:
     """The members by the sum of their scaled arguments, unless that is little better than now."""
     table = jnp.hstack([x.reshape(len(x), -1).astype(jnp.float32) for x in arguments])
     table = (table - table[:1]) / jnp.ptp(table, axis=0, keepdims=True)
     table = jnp.where(jnp.isfinite(table), table, 0)
-    given = jnp.arange(len(table), dtype=jnp.int32)
-    found = jnp.argsort(table.sum(axis=1), stable=False).astype(jnp.int32)
-    return jnp.where(_LEAST_GAIN * _gaps(table[found]) < _gaps(table), found, given)
+    given = np.arange(len(table), dtype=np.int32)
+    _, found = lax.sort_key_val(table.sum(axis=1), given, is_stable=False)
+    # Both orders are measured at once, since XLA takes its time to compile each pass.
+    both = jnp.stack([given, found])
+    old_gaps, new_gaps = jnp.abs(table[both[:, 1:]] - table[both[:, :-1]]).sum(axis=(1, 2))
+    return jnp.where(_LEAST_GAIN * new_gaps < old_gaps, found, given)

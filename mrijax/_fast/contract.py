@@ -69,6 +69,8 @@ class FastTerm:
     differentiable: bool = field(default=True, metadata=STATIC)
     # Whether a derivative of f may be infinite or NaN where f is finite.
     may_be_singular: bool = field(default=False, metadata=STATIC)
+    # Whether f is shown zero in place of the negative values of some entries.
+    is_clipped: bool = field(default=False, metadata=STATIC)
     autonomous: bool = field(default=False, metadata=STATIC)
     preconditioner: Hoisted | None = None  # of (t, x, gamma, residual)
     inner: InnerEquation | None = None  # If it is given, it takes the place of f.
@@ -182,6 +184,8 @@ class Trial(NamedTuple):
     memory: ArrayTree = None
     converged: Flag | bool = True
     is_too_long: Flag | bool = False  # An adaptive step is then rejected, whatever its error.
+    # About h H df/dx times a change in x, with stiff modes damped, if that is cheap to come by.
+    feedback: Callable[[Vector], Vector] | None = None
 
 
 class FastSolver:

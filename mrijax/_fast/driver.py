@@ -20,7 +20,7 @@ from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
 from mrijax._fast.observer import FastObserver, Rows, WholeState
 from mrijax._fast.peaks import Peaks
-from mrijax._fast.sizing import FastAttempt, FastVerdict, StepSizing
+from mrijax._fast.sizing import FastAttempt, FastVerdict, SizingMemory, StepSizing
 from mrijax._fast.stiffness import POWER_ITERATIONS, measure_stiffness
 from mrijax._fast.switching import Lineup, Stiffness, Switch
 from mrijax._jax.trees import count, select, when, when_any
@@ -64,7 +64,7 @@ class FastMethod:
         """The control before the first step, which is of size h."""
         return FastControl(
             h=h,
-            log_error=jnp.zeros_like(h),
+            sizing=SizingMemory.first(h),
             switch=Switch.first(x.dtype) if self.lineup else None,
             memories=tuple(solver.init(term, x) for solver in self.solvers),
         )
@@ -74,7 +74,7 @@ class FastControl(NamedTuple):
     """What one fast solve hands to the next. It bears on their cost, not on their meaning."""
 
     h: Array  # in units of tau within a slow step, and of time between two
-    log_error: Array
+    sizing: SizingMemory
     switch: Switch | None
     memories: tuple[ArrayTree, ...]  # of each solver
 
@@ -142,6 +142,8 @@ def begin(
     """The first state of a solve, where `rate` is f_fast at its start."""
     tau = task.problem.start
     running = wanted & has_more(task, tau, saved)
+    takeoff = control.sizing.takeoff.restarted_if(running & (tau == 0))
+    control = control._replace(sizing=control.sizing._replace(takeoff=takeoff))
     if control.switch is not None:
         solves = control.switch.solves + count(running)
         control = control._replace(switch=control.switch._replace(solves=solves))
@@ -250,6 +252,7 @@ def _review_solvers(
         solves=switch.solves - count(is_paused),
         covered=switch.covered + (state.tau - old.tau) * jnp.abs(task.problem.interval.step),
     )
+    switch = select(_needs_review(old, state), switch.hurried(), switch)
     for index, solver in enumerate(method.solvers):
         is_held_back = solver.is_held_back(state.control.memories[index])
         if is_held_back is not False:
@@ -275,6 +278,11 @@ def _review_solvers(
     return state._replace(control=control, work=state.work.plus(Work(fast_evals=evals)))
 
 
+def _needs_review(old: FastState, new: FastState) -> Flag:
+    """Whether the steps between two states show that the next review cannot wait."""
+    return new.control.sizing.takeoff.has_run_low(old.control.sizing.takeoff)
+
+
 def _step_to(
     method: FastMethod,
     task: FastTask,
@@ -294,6 +302,8 @@ def _step_to(
     def advance(index: int, old: FastState, tape: Tape | None) -> tuple[FastState, Tape | None]:
         new = _attempt(method, index, task, goal, old)
         goes_on = new.running & (new.attempts < most_attempts) & ~_tape_is_full(method, new)
+        if switch is not None:
+            goes_on &= ~_needs_review(old, new)
         if record is not None and tape is not None:
             tape = record(tape, old)
         return new._replace(running=goes_on), tape
@@ -346,7 +356,7 @@ def _attempt(
 
     memories[index] = trial.memory
     control = old.control._replace(
-        h=verdict.next_h, log_error=verdict.log_error, memories=tuple(memories)
+        h=verdict.next_h, sizing=verdict.memory, memories=tuple(memories)
     )
     work = trial.work._replace(fast_steps=count(accepted), rejected_fast_steps=count(~accepted))
     has_arrived = accepted & (end >= goal)
@@ -382,15 +392,17 @@ def _judge(
     attempt = FastAttempt(
         solver=solver,
         problem=task.problem,
+        number=old.attempts,
         tau=old.tau,
         x=old.x,
+        rate=old.rate,
         h=h,
         trial=trial,
         error=error,
         tolerance=task.tolerance,
         wanted=old.running,
     )
-    verdict = task.sizing.judge(attempt, old.control.h, old.control.log_error)
+    verdict = task.sizing.judge(attempt, old.control.h, old.control.sizing)
     fault = fault_if(verdict.stuck & ~converged, Fault.NEWTON)
     fault = fault_if(verdict.stuck & ~jnp.isfinite(error), Fault.NOT_FINITE, fault)
     return verdict, fault_if(verdict.stuck, Fault.FAST_STEP_TOO_SMALL, fault)

@@ -28,12 +28,20 @@ class Slack(NamedTuple):
     implicit_step: float  # of the state, in a step of an implicit solver
 
 
+class Tolerances(NamedTuple):
+    """The numbers behind a norm."""
+
+    rtol: Array
+    atol: Array  # above zero; a scalar, or shaped like the errors
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Norm:
     """The size of an error in units of the tolerance. It only steers, so it has no derivative."""
 
     scaled: Hoisted  # of (error, y)
+    tolerances: Tolerances | None = None  # None if the user's own function decides what matters
     # If this is given, the tangent of the innermost `jax.jvp` is held to the tolerance too.
     slack: Slack | None = field(default=None, metadata=STATIC)
 

@@ -110,6 +110,10 @@ class Rosenbrock(TableSolver):
         (increments, last_rate), _ = lax.scan(stage, varying(start), rows)
         increment = sparse_sum(turns.next_weights[-1], increments)
         watch = memory.after_attempt(self.linear.growth(system.factors), increment)
+
+        def feedback(change: Vector) -> Vector:
+            return (self.linear.solve(system.factors, change) - change) / gamma
+
         return Trial(
             x=x.plus(increment),
             error=sparse_sum(error_weights, increments),
@@ -117,6 +121,7 @@ class Rosenbrock(TableSolver):
             rate=None if rate is None else last_rate,
             memory=watch,
             is_too_long=watch.is_too_long,
+            feedback=feedback,
         )
 
     def limit(

@@ -54,6 +54,11 @@ def is_below_spacing(h: Array, tau: Array) -> Array:
     return h <= 4 * eps * jnp.maximum(tau, eps)
 
 
+def has_room_to_shrink(h: Array, tau: Array) -> Array:
+    """Whether a step of this size would still move tau after two of the deepest cuts."""
+    return ~is_below_spacing(_SHRINK**2 * h, tau)
+
+
 # A float's bits, read as an integer, are its logarithm to within 0.09. That is close enough for a
 # step size, and keeps two library calls out of every fast step.
 _BITS_PER_OCTAVE = 2**23

@@ -1,6 +1,7 @@
 """How stiff the fast term is, and what it does to a change in the forcing."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,8 +30,11 @@ class _PowerIterate(NamedTuple):
 def directional_derivative(
     problem: ForcedProblem, tau: Array, x: Vector, rate: Vector, direction: Vector
 ) -> Vector:
-    """df/dx times `direction` over its norm, by a difference from `rate`, the rate at x."""
+    """df/dx times `direction` over its norm. `rate` is the rate at x, for a difference."""
     norm = problem.term.norm.of_values
+    if problem.term.is_clipped and problem.term.differentiable:
+        # A difference would carry small entries below zero, where f does not see them.
+        return jax.jvp(partial(problem.rate, tau), (x,), (direction / norm(direction, x),))[1]
     size = problem.term.norm.difference_step(x)
     return (problem.rate(tau, x + direction * (size / norm(direction, x))) - rate) / size
 

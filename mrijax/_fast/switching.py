@@ -117,6 +117,10 @@ class Switch(NamedTuple):
         dtype = self.covered.dtype
         return self.attempts.astype(dtype) / jnp.maximum(self.solves, 1).astype(dtype)
 
+    def hurried(self) -> "Switch":
+        """With the shortest wait for the next review."""
+        return self._replace(wait=count(_SHORTEST_WAIT))
+
     def restarted(self) -> "Switch":
         """With nothing counted yet for the next review."""
         return self._replace(

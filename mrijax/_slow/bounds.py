@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mrijax._fast.driver import FastMethod
+from mrijax._fast.driver import FastControl, FastMethod
 from mrijax._fast.norm import Norm
+from mrijax._fast.takeoff import MOST_GROWTH
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._slow.contract import Outlook, SlowTask
 
@@ -24,6 +25,8 @@ _FULLEST_BUDGET = 0.7
 # A save that is nearer than this share of a step costs little to pass over. Ending on it would take
 # a step much shorter than its neighbours, which also crowds the past values of a multistep method.
 _NEAREST_SAVE = 0.25
+# A step aims at this share of the growth that it may hold, so that few have to be taken again.
+_AIMED_GROWTH = 0.7
 
 
 def is_blind(norm: Norm, y: Vector, error: Array) -> Flag:
@@ -51,3 +54,19 @@ def step_within_budget(task: SlowTask, fast: FastMethod, most_fast_steps: Count)
     budget = task.budget if fast.capacity is None else jnp.minimum(task.budget, fast.capacity)
     room = _FULLEST_BUDGET * budget.astype(step.dtype)
     return step * jnp.maximum(room / most_fast_steps.astype(step.dtype), 1)
+
+
+def is_overgrown(control: FastControl) -> Flag:
+    """Whether small entries took off so far in the step's fast solves that it must be rejected.
+
+    Their growth amplifies an error in the slow term that is far below the tolerance. By the step's
+    end they may have saturated or burnt out, and the estimate then shows nothing of it.
+    """
+    return control.sizing.takeoff.growth > MOST_GROWTH
+
+
+def step_within_growth(task: SlowTask, control: FastControl) -> Time:
+    """The longest next step that would not be overgrown, given the fast solves of this one."""
+    takeoff = control.sizing.takeoff
+    share = jnp.where(is_overgrown(control), takeoff.overgrown_at, MOST_GROWTH / takeoff.growth)
+    return _AIMED_GROWTH * share * jnp.abs(task.interval.step)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -14,7 +15,7 @@ from mrijax._loop import nonnegative
 from mrijax._solve.arguments import Arguments, Options
 from mrijax._solve.equation import trace_preconditioner, trace_term
 from mrijax._solve.layout import Layout
-from mrijax._solve.norm import partial_norm, scaled_norm
+from mrijax._solve.norm import flat_tolerances, partial_norm, scaled_norm
 from mrijax._solve.terms import Field
 from mrijax._structure.analysis import Structure, analyse
 from mrijax._structure.selection import Selection
@@ -46,14 +47,22 @@ class Assembly:
         self.may_chatter = False
         self.remarks: dict[str, list[Remark]] = {}
         self._tolerances = lax.stop_gradient((given.rtol, given.atol))
-        self.norm = _as_norm(scaled_norm(given.norm, *self._tolerances, layout), y)
+        everything = Selection.of(np.ones(y.size, bool), y.shape)
+        self.norm = self._as_norm(scaled_norm(given.norm, *self._tolerances, layout), everything)
 
     def norm_of(self, entries: Selection) -> Norm:
         """The norm of errors in these entries alone."""
         if entries.is_everything:
             return self.norm
         measure = partial_norm(self.given.norm, *self._tolerances, self.layout, entries)
-        return _as_norm(measure, entries.take(self.y))
+        return self._as_norm(measure, entries)
+
+    def _as_norm(self, measure: Callable[[Vector, Vector], Array], entries: Selection) -> Norm:
+        like = entries.take(self.y)
+        scaled = lax.stop_gradient(hoist(measure, like, like))
+        if callable(self.given.norm):
+            return Norm(scaled)
+        return Norm(scaled, flat_tolerances(*self._tolerances, self.layout, entries))
 
     def trace(self, f: Field, name: str) -> Hoisted:
         """The user's function of this name, as a function of (t, y)."""
@@ -80,10 +89,6 @@ class Assembly:
             return term
         masks = tuple(None if entries is None else entries.take(mask) for entries in arguments)
         return Partial(_on_nonnegative, term, masks or (mask,))
-
-
-def _as_norm(measure: Callable[[Vector, Vector], Array], like: Vector) -> Norm:
-    return Norm(lax.stop_gradient(hoist(measure, like, like)))
 
 
 def _on_nonnegative(

@@ -146,7 +146,12 @@ def _with_solvers(
     solvers = LinearSolvers(structure, term.moved.mask, x.shape, traits)
     solves = butcher_table(STIFF_IN_LONG_SOLVES).stages
     linear = solvers.cheapest(solves, must_pivot=use is Use.SUB_CYCLES)
-    term = replace(term, linear=linear, may_be_singular=traits.may_be_singular)
+    term = replace(
+        term,
+        linear=linear,
+        may_be_singular=traits.may_be_singular,
+        is_clipped=assembly.nonnegative is not None,
+    )
     evaluation = traits.cost + _PER_ENTRY * x.size + _OVERHEAD
     is_linear = structure.affine and structure.autonomous and assembly.nonnegative is None
     if pair is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mrijax._fast.norm import Tolerances
 from mrijax._jax.types import PyTree, Vector
 from mrijax._solve.layout import Layout
 from mrijax._structure.selection import Selection
@@ -34,6 +35,14 @@ def spread_atol(atol: PyTree, layout: Layout) -> list[Array]:
     return [
         jnp.broadcast_to(x, s) if x.ndim else x for x, s in zip(leaves, layout.shapes, strict=True)
     ]
+
+
+def flat_tolerances(rtol: Array, atol: PyTree, layout: Layout, entries: Selection) -> Tolerances:
+    """The tolerances of these entries of the flat state."""
+    floors = spread_atol(atol, layout)
+    is_uniform = all(floor is floors[0] for floor in floors) and floors[0].ndim == 0
+    flat = floors[0] if is_uniform else entries.take(layout.spread(floors))
+    return Tolerances(rtol, jnp.maximum(flat, jnp.finfo(layout.dtype).tiny))
 
 
 def scaled_norm(

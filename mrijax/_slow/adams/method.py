@@ -149,7 +149,7 @@ class Adams(SlowMethod[Array, AdamsMemory, Count]):
             ),
             slow_error=jnp.zeros_like(size),
             fast_error=last.fast_error,
-            approved=last.approved,
+            approved=last.approved & ~bounds.is_overgrown(fast),
             fault=last.fault,
             work=last.work,
             observations=last.observations,
@@ -208,6 +208,7 @@ class Adams(SlowMethod[Array, AdamsMemory, Count]):
         order = jnp.where(step.fault == Fault.NOT_FINITE.value, (order + 1) // 2, order)
         choice = memory.choice._replace(order=order)
         longest_step = bounds.step_within_budget(task, self.fast, step.details)
+        longest_step = jnp.minimum(longest_step, bounds.step_within_growth(task, new.fast))
         return Review(memory._replace(nodes=nodes, choice=choice), longest_step)
 
     def slope(self, equation: Equation, t: Time, y: Vector, state: AdamsState) -> Vector:

@@ -188,7 +188,7 @@ def _solve(inputs: PassInputs, now: Passes, index: Count) -> Passes:
     # Passes that start with the same fast step make much the same fast errors, which then
     # cancel in the gap.
     first_control = inputs.first_control
-    repeated = now.fast._replace(h=first_control.h, log_error=first_control.log_error)
+    repeated = now.fast._replace(h=first_control.h, sizing=first_control.sizing)
     first = driver.begin(
         inputs.runner.fast,
         fast_task,

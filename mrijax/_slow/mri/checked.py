@@ -87,7 +87,11 @@ class CheckedTables(Tables):
         stages = take_step(self.stepper, table_task, TableMemory.of(state).inner, observations)
         checked = check_end(self.stepper, table_task, stages)
         step = self._outcome(state, stages)
-        return step._replace(slow_error=checked.error, work=step.work.plus(checked.work))
+        return step._replace(
+            slow_error=checked.error,
+            approved=step.approved & ~bounds.is_overgrown(stages.inner.fast),
+            work=step.work.plus(checked.work),
+        )
 
     def review(
         self, task: SlowTask, before: SlowState, step: SlowStep, accepted: Flag, attempts: Count
@@ -107,7 +111,10 @@ class CheckedTables(Tables):
             checks = checks._replace(choice=choice)
         assert isinstance(review.memory, TableMemory)
         memory = review.memory._replace(checks=checks)
-        return review._replace(memory=memory, keeps_proposal=keeps_proposal)
+        longest_step = bounds.step_within_growth(task, memory.inner.fast)
+        if review.longest_step is not None:
+            longest_step = jnp.minimum(longest_step, review.longest_step)
+        return Review(memory, longest_step, keeps_proposal)
 
     def _efficiency(self, task: SlowTask, step: SlowStep) -> Array:
         """The time that the table would cover for a unit of cost, with steps that just pass."""

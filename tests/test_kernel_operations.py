@@ -11,6 +11,7 @@ from jax import lax
 from mrijax._batching import layouts
 from mrijax._batching.member import call_per_member, loop_per_member
 from mrijax._jax.trees import read_row, when_any, write_row
+from mrijax._jax.weights import weighted_sum
 from mrijax._kernel.graph import parts
 from mrijax._kernel.rules import batch
 from mrijax._kernel.targets import cpu, host, loading
@@ -406,3 +407,14 @@ def test_code_is_shared_by_content_and_bounded(monkeypatch):
 def test_a_thousand_kernels_fit_in_one_process():
     for k in range(1000):
         assert in_a_kernel(lambda x, k=k: x + k)(np.ones(2))[1] == k + 1
+
+
+def test_only_a_weighted_sum_leaves_out_a_term_whose_weight_is_zero():
+    def sums(x):
+        plain = 0.0 * x[0] + 2 * x[1]
+        with weighted_sum():
+            return plain, 0.0 * x[0] + 2 * x[1]
+
+    plain, weighted = in_a_kernel(sums)(np.array([[np.nan, 1], [np.inf, 2], [5, 3]]))
+    np.testing.assert_array_equal(plain, [np.nan, np.nan, 6])
+    np.testing.assert_array_equal(weighted, [2, 4, 6])

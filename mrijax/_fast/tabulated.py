@@ -13,6 +13,7 @@ from mrijax._fast.arithmetic import combine
 from mrijax._fast.contract import FastSolver
 from mrijax._jax.trees import varying
 from mrijax._jax.types import Count, Vector
+from mrijax._jax.weights import weighted_sum
 from mrijax._methods.tables import ButcherTable, overshoots
 
 if TYPE_CHECKING:
@@ -61,7 +62,10 @@ class TableSolver(FastSolver):
         """`then` of the sum of the vectors under `row`, which is row i of the weights."""
         if self.is_dense(vectors[0]):
             used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
-            return then(combine([row[j] for j in used], _rows(vectors, used)))
+            # Where a kernel spells the stages out, it knows each row and leaves its zeros out.
+            with weighted_sum():
+                total = combine([row[j] for j in used], _rows(vectors, used))
+            return then(total)
 
         def one_row(own: np.ndarray) -> Vector:
             return varying(then(sparse_sum(own, vectors)))

@@ -13,7 +13,7 @@ from mrijax._kernel.graph.instructions import INDEX
 from mrijax._kernel.graph.nodes import Buffer, Index
 from mrijax._kernel.member import AxisLike, LoopLike
 from mrijax._kernel.rules import flow
-from mrijax._kernel.rules.deposits import Totals
+from mrijax._kernel.rules.deposits import SharedTotals
 from mrijax._kernel.rules.numbers import minimum, real_type, scalar_count
 from mrijax._kernel.rules.pooling import Pooled
 from mrijax._kernel.rules.tensors import InMemory, Tensor, Tensors, in_registers
@@ -26,7 +26,7 @@ _MOST_ENTRIES = np.iinfo(INDEX).max
 # state of a system of 64 equations, the rates of a mechanism with four reactions to each, and the
 # stages of a method for a handful. A node takes some 50 microseconds to build and compile, so the
 # limits on their number keep any kernel to seconds.
-GENEROUS = Unrolling(small=64, scalars=256, scan_cost=6000, most_nodes=120_000)
+GENEROUS = Unrolling(small=64, scalars=256, scan_cost=8000, most_nodes=120_000)
 FRUGAL = Unrolling(small=8, scalars=8, scan_cost=0, most_nodes=250_000)
 # Up to this many vectors of one member's entries, the cost of a loop outweighs what it saves. With
 # it, stiff diffusion on rings of 30 and of 60 cells takes about the same time for each cell.
@@ -139,7 +139,7 @@ def _translate(
             totals[k] = _operand(outs[k], first_result + k, row=0, rows=1, is_writable=True)
         routines = pooling.routines
         new_routine = partial(ScalarGraph, FRUGAL, routines.width, routines.accumulators)
-        translator.totals = Totals(totals, slot < members, pooling.lanes, new_routine)
+        translator.totals = SharedTotals(totals, slot < members, pooling.lanes, new_routine)
     body = program if pooling is None else pooling.pooled.usage
     results = flow.member(translator, outs, operands, body, loop, axes=())
     in_place = {result: operands[operand] for operand, result in aliases.items()}

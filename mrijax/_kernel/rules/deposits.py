@@ -25,7 +25,7 @@ from mrijax._kernel.rules.tensors import InMemory, Tensor, Tensors, copied, sett
 _BLOCK_VECTORS = 4
 
 
-class Totals(NamedTuple):
+class SharedTotals(NamedTuple):
     """Where deposits go.
 
     Attributes:
@@ -41,7 +41,7 @@ class Totals(NamedTuple):
     new_routine: Callable[[], ScalarGraph]
 
 
-def deposit(totals: Totals, operation: Deposit, operands: Tensors) -> None:
+def deposit(totals: SharedTotals, operation: Deposit, operands: Tensors) -> None:
     """The rule of a `Deposit`."""
     gate, *factors = operands
     graph = gate.graph
@@ -85,7 +85,9 @@ def _terms_first(x: Tensor, summed: tuple[int, ...]) -> Tensor:
     return moves.reshape(x.shaped((terms, x.size // terms)), turned)
 
 
-def _routine(totals: Totals, dtype: np.dtype, terms: int, rows: int, columns: int) -> ScalarGraph:
+def _routine(
+    totals: SharedTotals, dtype: np.dtype, terms: int, rows: int, columns: int
+) -> ScalarGraph:
     """It gathers the factors of the active lanes into two plain matrices, and adds their product.
 
     Its operands are the total, the two factors with their lanes interleaved, and room for each.

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation, Variable, is_traced
+from mrijax._jax.weights import is_in_weighted_sum
 from mrijax._kernel.graph.builder import ScalarGraph
 from mrijax._kernel.graph.instructions import TYPES
 from mrijax._kernel.rules import (
@@ -62,7 +63,7 @@ class Translator:
     def __init__(self, graph: ScalarGraph) -> None:
         self.graph = graph
         self.liveness = Liveness(graph)
-        self.totals: deposits.Totals | None = None
+        self.totals: deposits.SharedTotals | None = None
 
     def typed(self, aval: AbstractValue) -> Tensor:
         """An array's shape and type, if a kernel can hold it."""
@@ -121,6 +122,8 @@ class Translator:
             return flow.RULES[name](self, outs, [settled(x) for x in operands], operation.params)
         if not any(out.size for out in outs):
             return [moves.zeros(out) for out in outs]
+        if name == "mul" and any(map(_is_zero, operands)) and is_in_weighted_sum(operation.sources):
+            return [moves.zeros(outs[0])]
         if name in linear_algebra.FOR_ONE_MATRIX:
             return self.run(linear_algebra.expanded(operation), operands)
         if operation.kind is Kind.ELEMENTWISE:
@@ -168,6 +171,13 @@ class Translator:
             return new.flat(0)
 
         return combine
+
+
+def _is_zero(x: Tensor) -> bool:
+    """Whether it is one real number, which is known to be zero."""
+    if not isinstance(x, InRegisters) or x.size != 1 or x.dtype.kind != "f":
+        return False
+    return bool(x.scalar().value == 0)
 
 
 def _moves_scalars(operation: Operation, operands: Tensors, result: Tensor) -> bool:

@@ -121,7 +121,7 @@ def _routine(
     return graph
 
 
-class _Blocks(NamedTuple):
+class _Tiles(NamedTuple):
     """Equal blocks along an axis, each of `length` vectors of `width` entries."""
 
     start: int
@@ -135,14 +135,14 @@ class _Blocks(NamedTuple):
         return starts if self.width == 1 else [graph.ramp(start) for start in starts]
 
 
-def _tiling(entries: int, longest: int, width: int) -> Iterator[_Blocks]:
+def _tiling(entries: int, longest: int, width: int) -> Iterator[_Tiles]:
     """Blocks that cover an axis. They may not overlap, since each is added to."""
     start = 0
     for own_width in dict.fromkeys((width, 1)):
         whole, rest = divmod((entries - start) // own_width, longest)
         for number, length in ((whole, longest), (1, rest)):
             if number and length:
-                yield _Blocks(start, number, length, own_width)
+                yield _Tiles(start, number, length, own_width)
                 start += number * length * own_width
 
 
@@ -151,7 +151,7 @@ def _add_product(total: InMemory, left: Tensor, right: Tensor, terms: Index) -> 
     graph = total.graph
     rows, columns = total.shape
 
-    def add_blocks(down: _Blocks, across: _Blocks) -> None:
+    def add_blocks(down: _Tiles, across: _Tiles) -> None:
         def one_block(block: Position) -> None:
             own_rows = down.indices(graph, block[0])
             places = [(i, j) for i in own_rows for j in across.indices(graph, block[1])]

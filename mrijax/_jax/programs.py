@@ -20,6 +20,7 @@ from jax.stages import Traced, Wrapped
 from jax.tree_util import PyTreeDef
 
 from mrijax._jax.collectives import on_each_device
+from mrijax._jax.collector import collector_paused
 from mrijax._jax.partition import PythonInt, Static
 from mrijax._jax.plain import is_plain_xla
 from mrijax._jax.types import PyTree
@@ -67,7 +68,8 @@ class CachedJit(Generic[Result]):
             placement = tuple(getattr(x, "sharding", None) for x in numbers)
             key = (traced.jaxpr.jaxpr, (build, placement))
             if key not in entry.derived:
-                entry.derived[key] = build(traced)
+                with collector_paused():
+                    entry.derived[key] = build(traced)
             return cast(T, entry.derived[key])
 
         return self._use(look_up, static, trees)
@@ -171,6 +173,7 @@ def _jit(
     def restored(slot: Static) -> Static:
         return replace(slot, value=slot.value.get()) if isinstance(slot.value, _Weak) else slot
 
+    @collector_paused()
     def program(*numbers: object) -> PyTree:
         given = iter(numbers)
         trees = structure.unflatten([next(given) if x is None else restored(x) for x in slots])

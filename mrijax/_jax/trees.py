@@ -15,7 +15,21 @@ T = TypeVar("T")
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    is_one_flag = jnp.shape(condition) == () and jnp.result_type(condition) == jnp.bool_
+
+    def choose(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+        if a is b:
+            return a
+        # A solve holds hundreds of these. The bare primitive is traced several times as fast.
+        if is_one_flag and jax.typeof(a) == jax.typeof(b) and not _is_on_a_mesh(a):
+            return lax.select(condition, a, b)
+        return jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def _is_on_a_mesh(x: ArrayLike) -> bool:
+    return not jax.typeof(x).sharding.mesh.empty
 
 
 def read_row(rows: T, index: Array) -> T:

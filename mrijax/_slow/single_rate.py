@@ -170,7 +170,12 @@ class SingleRate(SlowMethod[tuple[()], WindowMemory, None]):
         fast, longest = step.state.memory
         # A solve that failed has shrunk its step to nothing, from which it could not recover.
         h = jnp.where(accepted, fast.h, before.memory.fast.h)
-        longest = jnp.where(accepted, _REGROWTH * longest, _CUT * jnp.abs(task.interval.step))
+        # Steps that have shrunk to the spacing of tau, as before a pole, would do so again in any
+        # window that holds that point.
+        assert step.reached is not None
+        is_stuck = (step.fault == Fault.FAST_STEP_TOO_SMALL.value) & (step.reached > 0)
+        cut = jnp.where(is_stuck, jnp.minimum(step.reached, _CUT), _CUT)
+        longest = jnp.where(accepted, _REGROWTH * longest, cut * jnp.abs(task.interval.step))
         return Review(WindowMemory(fast._replace(h=h), longest))
 
     def in_use(self, state: WindowState) -> MethodsInUse:

@@ -19,6 +19,7 @@ from mrijax._jax.trees import count, read_row, varying, when, write_row
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._methods.legs import IMPLICIT
 from mrijax._methods.stacking import NO_COLUMN, LegArrays, stack_legs
+from mrijax._slow import fast_solves
 from mrijax._slow.contract import Observations
 from mrijax._slow.evaluation import evaluate_if
 from mrijax._slow.mri.leg import StepContext, reach_stage
@@ -81,9 +82,11 @@ def _first_stages(
     y = task.y.value
     size = jnp.abs(task.interval.step)
     work = Work.none(stepper.fast.middle_levels)
-    rate = None
+    evaluate = partial(task.equation.fast, task.interval.time(0), y)
+    rate = fast_solves.first_rate(
+        stepper.fast, evaluate, task.active, task.equation.fast.moved.take(y)
+    )
     if stepper.fast.carries_rate:
-        rate = task.equation.fast(task.interval.time(0), y)
         work = work.plus(Work(fast_evals=count(task.active)))
     unknown = [jnp.zeros_like(y)] * (columns - len(task.slopes))
     spare = jnp.zeros_like(y)

@@ -77,16 +77,66 @@ def test_a_named_method_is_never_left():
     assert solution.status == mrijax.Status.MAX_STEPS
 
 
+def test_a_cheap_slow_term_is_left_unless_its_split_saves_most_evaluations():
+    def warming(t, y, rate):
+        return jnp.array([0, 0, 3 * jnp.cos(3 * t)])
+
+    def rotation(t, y, rate):
+        return rate * (1 + 0.1 * y[2]) * jnp.array([y[1], -y[0], 0])
+
+    def run(rate, max_steps):
+        y0 = jnp.array([0, 1.0, 0])
+        return mrijax.solve(warming, rotation, y0, TS, rate, max_steps=max_steps)
+
+    rates = np.array([3.0, 500, 20])
+    found = jax.vmap(run)(rates, np.array([10_000, 10_000, 400]))
+    assert found.success.all()
+    phase = rates[:, None] * (TS + 0.1 * (1 - np.cos(3 * TS)) / 3)
+    np.testing.assert_allclose(found.ys[..., 0], np.sin(phase), atol=2e-3)
+    np.testing.assert_allclose(found.ys[0, :, 0], np.sin(phase[0]), atol=2e-5)
+    # As one function, each evaluation counts as a slow one and as a fast one.
+    slow_share = found.stats.slow_evals / found.stats.fast_evals
+    assert slow_share[0] > 0.6 and slow_share[1] < 0.1
+    # The last member's limit leaves no room for the further steps of one function.
+    assert slow_share[2] < 0.2
+
+
+def test_a_costly_slow_term_falls_back_on_a_stiff_solver_alone():
+    def costly_and_stiff(t, y, p):
+        return jnp.mean(stiff_slow(t, y, p) * jnp.linspace(0.5, 1.5, 4000))
+
+    def run():
+        return mrijax.solve(costly_and_stiff, fast_drive, 0.0, TS, 1.3)
+
+    assert "as one function: Rodas5P;" in str(mrijax.explain(run))
+    solution = run()
+    np.testing.assert_allclose(solution.ys, np.sin(1.3 * TS), atol=1e-5)
+    assert solution.stats.slow_evals < 20_000
+
+
 @jax.jit
-def scripted(fast_share, whole_speed, remaining=1e6):
+def scripted(fast_share, whole_speed, remaining=1e6, foreseen_speed=0.0, held_by_error=1):
     """Whether the member is one function after each turn, when the split has a speed of 1."""
 
     def turn(now, _):
         one = jnp.int32(1)
-        of_split = WorkDone(jnp.array(10.0), jnp.array(10.0), one, one, 2 * one, fast_share)
-        of_whole = WorkDone(jnp.array(8.0), 8 * whole_speed, 8 * one, one, one, jnp.array(0.0))
+        of_split = WorkDone(
+            cost=jnp.array(10.0),
+            covered=jnp.array(10.0),
+            attempts=one,
+            steps=one,
+            fast_solves=2 * one,
+            fast_share=fast_share,
+            foreseen_speed=foreseen_speed,
+            held_by_error=jnp.int32(held_by_error),
+        )
+        of_whole = WorkDone.none(jnp.array(0.0))._replace(
+            cost=jnp.array(8.0), covered=8 * whole_speed, attempts=8 * one
+        )
         effort = jax.tree.map(lambda a, b: jnp.where(now.is_whole, a, b), of_whole, of_split)
-        new = trials.review(now, effort, whole_speed, remaining, whole_attempt_cost=1.0)
+        new = trials.review(
+            now, effort, whole_speed, jnp.array(False), remaining, whole_attempt_cost=1.0
+        )
         return new, new.is_whole
 
     return jax.lax.scan(turn, Trials.first(jnp.array(1.0)), length=5000)[1]
@@ -105,3 +155,14 @@ def test_the_faster_way_does_nearly_all_the_work_and_the_other_is_tried_ever_mor
         trial_starts = np.flatnonzero((is_whole[1:] != expected) & (is_whole[:-1] == expected))
         assert len(trial_starts) >= 2
         assert (np.diff(np.diff(trial_starts, prepend=0)) > 0).all()
+
+
+def test_a_forecast_is_followed_only_where_the_error_holds_a_split_that_saves_little():
+    assert scripted(0.2, 2.0, foreseen_speed=2.0)[12:].mean() > 0.98
+    assert not scripted(0.05, 2.0, foreseen_speed=2.0).any()
+    assert not scripted(0.2, 2.0, foreseen_speed=2.0, held_by_error=0).any()
+
+
+def test_a_wrong_forecast_is_followed_only_once():
+    is_whole = np.asarray(scripted(0.2, 0.1, foreseen_speed=2.0))
+    assert is_whole[:30].any() and not is_whole[1000:].any()

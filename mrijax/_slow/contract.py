@@ -153,6 +153,10 @@ class Expense(NamedTuple):
 
     cost: Array  # estimated, in flops
     fast_step: Time  # the size that the fast solver would choose by itself
+    # Of one such step. It is infinite if the solver is on trial, or if the whole equation has none
+    # whose steps would be as long, as for an exact solver or a pair of high order.
+    cost_to_compare: Array
+    is_stiff: Flag  # The fast solver at work is one for stiff problems.
 
 
 class MethodsInUse(NamedTuple):
@@ -247,7 +251,12 @@ class SlowMethod(ABC, Generic[Values, Memory, Details]):
         evaluations = jnp.asarray(
             step.work.slow_evals + step.work.fast_evals, step.slow_error.dtype
         )
-        return Expense(cost=evaluations, fast_step=jnp.zeros_like(evaluations))
+        return Expense(
+            cost=evaluations,
+            fast_step=jnp.zeros_like(evaluations),
+            cost_to_compare=jnp.full_like(evaluations, jnp.inf),
+            is_stiff=jnp.array(False),
+        )
 
     def describe(self) -> str:
         """The method in a few words, for `explain`."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from mrijax._fast.contract import FastSolver, Work
 from mrijax._fast.driver import FastControl, FastMethod
+from mrijax._fast.switching import LOW
 from mrijax._jax.trees import count, read_row, when_any
 from mrijax._jax.types import Count, Flag, Vector
 from mrijax._slow.contract import Expense, MethodsInUse
@@ -56,10 +57,26 @@ def expense(fast: FastMethod, control: FastControl, work: Work, slow_cost: float
     attempts = jnp.asarray(work.fast_steps + work.rejected_fast_steps, dtype)
     slow_evals = jnp.asarray(work.slow_evals, dtype)
     reach = jnp.asarray(np.array([_reach(solver) for solver in fast.solvers]), dtype)
+    each = attempt_cost(fast, control)
+    is_stiff = jnp.array(False)
+    is_comparable = jnp.array(False)
+    if fast.lineup is not None and control.switch is not None:
+        is_stiff = control.solver >= fast.lineup.stiff[0]
+        is_comparable = (is_stiff | (control.solver == LOW)) & ~control.switch.on_trial
     return Expense(
-        cost=attempts * attempt_cost(fast, control) + slow_evals * slow_cost,
+        cost=attempts * each + slow_evals * slow_cost,
         fast_step=control.h * read_row(reach, control.solver),
+        cost_to_compare=jnp.where(is_comparable, each, jnp.inf),
+        is_stiff=is_stiff,
     )
+
+
+def turned_stiff(fast: FastMethod, control: FastControl, condition: Flag) -> FastControl:
+    """The control with a stiff solver at work, if the condition holds and there is one."""
+    if fast.lineup is None or control.switch is None:
+        return control
+    solver = jnp.where(condition, count(fast.lineup.stiff[0]), control.switch.solver)
+    return control._replace(switch=control.switch._replace(solver=solver))
 
 
 def _reach(solver: FastSolver) -> float:

@@ -25,7 +25,7 @@ from mrijax._linear.newton import StageSolver
 from mrijax._methods.catalogue import butcher_table
 from mrijax._methods.tables import ButcherTable, RosenbrockTable
 from mrijax._solve.assembly import Assembly
-from mrijax._solve.description import describe_fallback, describe_fast_part
+from mrijax._solve.description import describe_fast_part
 from mrijax._structure.analysis import Structure
 from mrijax._structure.selection import Selection, restrict
 
@@ -160,9 +160,7 @@ def _with_solvers(
         method = _alone(Exponential(solvers.blocks), evaluation)
     else:
         method = _switching_method(assembly, solvers, linear, evaluation, use)
-    if use is Use.FALLBACK:
-        assembly.remarks["fallback"] = describe_fallback(method)
-    else:
+    if use is not Use.FALLBACK:
         topic = "equation" if use is Use.WHOLE else "fast term"
         assembly.remarks["fast"] = describe_fast_part(topic, term, method, solvers)
     return FastPart(term, method)

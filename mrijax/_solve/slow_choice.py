@@ -11,7 +11,9 @@ Under adaptive fast steps, Adams and the tables get the guard against aliasing i
 it. With no method or controller named, the fallback is put around that.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -20,17 +22,19 @@ from jax import Array
 
 from mrijax._control.contract import Traits
 from mrijax._fast.driver import FastMethod
+from mrijax._fast.tabulated import TableSolver
 from mrijax._jax.hoisting import Hoisted, hoist
 from mrijax._jax.types import Time, Vector
 from mrijax._slow.adams.method import Adams
 from mrijax._slow.contract import SlowMethod
 from mrijax._slow.equation import Equation
-from mrijax._slow.fallback.method import Fallback
+from mrijax._slow.fallback.method import SLOW_STEP_OVERHEAD, Fallback
 from mrijax._slow.mri.checked import CheckedTables
 from mrijax._slow.mri.method import Tables
 from mrijax._slow.single_rate import SingleRate
 from mrijax._solve.arguments import ADAMS
 from mrijax._solve.assembly import Assembly
+from mrijax._solve.description import describe_fallback
 from mrijax._solve.exposure import SlowTerm, with_aliasing_guard
 from mrijax._solve.fast_choice import FastPart, Use, fast_part, fast_part_around
 from mrijax._solve.levels import Level, level, slow_evaluation_cost
@@ -53,6 +57,11 @@ _ADAMS_BOOKKEEPING = 2000.0
 # benchmark's plain network. So Adams has the cheaper solve beyond some 25 saves. Its gradient there
 # costs as much as that of about 65 single-rate steps, and networks are mostly trained.
 _MANY_SAVES = 64
+# A split whose slow part is not slow is still an explicit method. Over one explicit step of the
+# whole equation it evaluates that part about as often as the step does, and makes about so many
+# fast solves. If those cost less than the step, only stiffness can make the split lose by much.
+# The fallback then needs no explicit pair, which is slow to compile with all that chooses it.
+_SOLVES_PER_EXPLICIT_STEP = 8
 # Closing in on an event usually takes under 50 fast steps, which one window should hold. If it
 # cannot, it is rejected, and a shorter one needs fewer.
 _STEPS_PER_RECORD_WITH_EVENTS = 64
@@ -63,6 +72,7 @@ class Choice(NamedTuple):
 
     equation: Equation
     method: SlowMethod
+    fast: FastMethod  # of the method's fast solves
     slow_part: str  # in words, for `explain`
 
 
@@ -90,23 +100,22 @@ def choose_method(assembly: Assembly, steering: Steering) -> Choice:
         assert not isinstance(given.f_fast, Multirate)
         return _for_one_function(assembly, steering, assembly.trace(given.f_fast, "f"))
     if isinstance(given.f_slow, IMEX) or isinstance(given.f_fast, Multirate):
-        equation, method = _for_a_sum(assembly, steering, given.f_slow, given.f_fast)
-        return Choice(equation, method, "`f_slow`")
+        return _for_a_sum(assembly, steering, given.f_slow, given.f_fast, "`f_slow`")
     slow = assembly.trace(given.f_slow, "f_slow")
     fast = assembly.trace(given.f_fast, "f_fast")
     whole = _traced_sum(assembly, slow, fast)
     # A part of f_fast that is marked joins the slow term. The paper's splits stay as they are.
     parts = cut(fast, assembly.y, only_marked=True) if steering.is_adaptive else None
     if isinstance(parts, InnerPart) and _may_use_adams(assembly, steering):
-        choice = _for_an_inner_part(assembly, _with_slow_term(assembly, parts, slow))
-        return _with_fallback(assembly, Choice(*choice, f"`f_slow`, and {_in_words(parts)}"), whole)
+        joined = _with_slow_term(assembly, parts, slow)
+        choice = _for_an_inner_part(assembly, joined, f"`f_slow`, and {_in_words(parts)}")
+        return _with_fallback(assembly, choice, whole)
     words = "`f_slow`"
     if isinstance(parts, Additive):
         slow = _traced_sum(assembly, slow, parts.slow)
         fast = parts.fast
         words += f", and {_in_words(parts)}"
-    equation, method = _for_a_sum(assembly, steering, slow, fast)
-    return _with_fallback(assembly, Choice(equation, method, words), whole)
+    return _with_fallback(assembly, _for_a_sum(assembly, steering, slow, fast, words), whole)
 
 
 def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) -> Choice:
@@ -116,16 +125,15 @@ def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) ->
     may_choose = not assembly.options.controller_was_given and assembly.options.fast_table is None
     parts = cut(whole, assembly.y, may_be_all=has_many_saves and may_choose)
     if isinstance(parts, Additive):
-        equation, method = _for_a_sum(assembly, steering, parts.slow, parts.fast)
-        return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
+        choice = _for_a_sum(assembly, steering, parts.slow, parts.fast, _in_words(parts))
+        return _with_fallback(assembly, choice, whole)
     if isinstance(parts, InnerPart) and _may_use_adams(assembly, steering):
-        equation, method = _for_an_inner_part(assembly, parts)
-        return _with_fallback(assembly, Choice(equation, method, _in_words(parts)), whole)
+        choice = _for_an_inner_part(assembly, parts, _in_words(parts))
+        return _with_fallback(assembly, choice, whole)
     if assembly.options.method is not None:
         # A slow method was asked for by name, so it gets all of f.
         nothing = _hoist(assembly, lambda t, y: jnp.zeros_like(y))
-        equation, method = _for_a_sum(assembly, steering, whole, nothing)
-        return Choice(equation, method, "all of f, as `method` is named")
+        return _for_a_sum(assembly, steering, whole, nothing, "all of f, as `method` is named")
     use = Use.SUB_CYCLES if steering.sub_cycles else Use.WHOLE
     fast = fast_part(assembly, whole, assembly.options.fast_table, use, all_entries=True)
     equation = Equation(explicit=None, implicit=None, fast=fast.term, norm=assembly.norm)
@@ -134,7 +142,7 @@ def _for_one_function(assembly: Assembly, steering: Steering, whole: Hoisted) ->
         words = (
             f"none: this `controller` cannot follow {_in_words(parts)}, which is no term of a sum"
         )
-    return Choice(equation, _single_rate(assembly, fast), words)
+    return Choice(equation, _single_rate(assembly, fast), fast.method, words)
 
 
 def _for_a_sum(
@@ -142,7 +150,8 @@ def _for_a_sum(
     steering: Steering,
     f_slow: Field | IMEX | Hoisted,
     f_fast: Field | Multirate | Hoisted,
-) -> tuple[Equation, SlowMethod]:
+    slow_part: str,
+) -> Choice:
     named = assembly.options.method
     split = level(
         assembly,
@@ -153,24 +162,26 @@ def _for_a_sum(
         fast_error=steering.traits.fast_error,
         embedding=steering.traits.adaptive,
     )
+    fast = split.stepper.fast
     if isinstance(named, SlowMethod):
-        return split.equation, named
+        return Choice(split.equation, named, fast, slow_part)
     if named == ADAMS or (named is None and _adams_is_cheaper(assembly, split)):
-        method: SlowMethod = _adams(assembly, split.stepper.fast, split.slow_cost)
+        method: SlowMethod = _adams(assembly, fast, split.slow_cost)
         samples_per_step = 1
     elif steering.is_adaptive:
         method = CheckedTables(split.stepper, split.slow_cost)
         samples_per_step = split.stepper.samples_per_step
     else:
-        return split.equation, Tables(split.stepper)
-    return with_aliasing_guard(
+        return Choice(split.equation, Tables(split.stepper), fast, slow_part)
+    equation, guarded = with_aliasing_guard(
         assembly,
         split.equation,
         method,
         slow_terms=split.slow_terms,
-        fast=split.stepper.fast,
+        fast=fast,
         samples_per_step=samples_per_step,
     )
+    return Choice(equation, guarded, fast, slow_part)
 
 
 def _adams_is_cheaper(assembly: Assembly, split: Level) -> bool:
@@ -199,7 +210,7 @@ def _may_use_adams(assembly: Assembly, steering: Steering) -> bool:
     return steering.is_adaptive and assembly.options.method in (None, ADAMS)
 
 
-def _for_an_inner_part(assembly: Assembly, parts: InnerPart) -> tuple[Equation, SlowMethod]:
+def _for_an_inner_part(assembly: Assembly, parts: InnerPart, slow_part: str) -> Choice:
     y = assembly.y
     value = jax.eval_shape(parts.costly, y.ravel()[0], y)
     structure = assembly.analyse(parts.costly)
@@ -212,7 +223,7 @@ def _for_an_inner_part(assembly: Assembly, parts: InnerPart) -> tuple[Equation, 
         norm=assembly.norm,
         costly=assembly.without_negatives(parts.costly),
     )
-    return with_aliasing_guard(
+    equation, guarded = with_aliasing_guard(
         assembly,
         equation,
         _adams(assembly, fast.method, slow_evaluation_cost(assembly, parts.costly)),
@@ -220,6 +231,7 @@ def _for_an_inner_part(assembly: Assembly, parts: InnerPart) -> tuple[Equation, 
         fast=fast.method,
         samples_per_step=1,
     )
+    return Choice(equation, guarded, fast.method, slow_part)
 
 
 def _may_end_early(assembly: Assembly) -> bool:
@@ -248,10 +260,34 @@ def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice
     if is_prescribed or options.controller_was_given or assembly.given.fast_newton.preconditioner:
         return choice
     fast = fast_part(assembly, whole, None, Use.FALLBACK, all_entries=True)
+    beside_slow_part = _SOLVES_PER_EXPLICIT_STEP * choice.fast.costs[0] + SLOW_STEP_OVERHEAD
+    if beside_slow_part < fast.method.costs[0]:
+        fast = fast._replace(method=_stiff_solver_alone(fast.method))
+    assembly.remarks["fallback"] = describe_fallback(fast.method)
     return choice._replace(
         equation=choice.equation._replace(whole=fast.term),
-        method=Fallback(choice.method, _single_rate(assembly, fast)),
+        method=Fallback(
+            split=choice.method,
+            whole=_single_rate(assembly, fast),
+            cost_ratio=_cost_ratio(fast.method, choice.fast),
+        ),
     )
+
+
+def _stiff_solver_alone(method: FastMethod) -> FastMethod:
+    """Without the explicit pair, and so with nothing to switch between."""
+    solver = method.solvers[-1]
+    if not isinstance(solver, TableSolver):
+        return method
+    return FastMethod((replace(solver, shares_rate=False),), method.costs[-1:])
+
+
+def _cost_ratio(whole: FastMethod, fast: FastMethod) -> float:
+    """Of an attempt at the whole equation to one at the fast term, explicit or stiff."""
+    if fast.solvers[-1].is_implicit and not whole.solvers[-1].is_implicit:
+        # No cheap step of the whole equation could be as long as an implicit one.
+        return math.inf
+    return max(whole.costs[0] / fast.costs[0], whole.costs[-1] / fast.costs[-1])
 
 
 def _hoist(assembly: Assembly, term: Callable[..., Array], *more: Array) -> Hoisted:

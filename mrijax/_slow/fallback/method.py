@@ -12,6 +12,7 @@ from mrijax._jax.trees import count, select, when_any
 from mrijax._jax.types import ArrayTree, Count, Flag, Time, Vector
 from mrijax._slow import fast_solves
 from mrijax._slow.contract import (
+    Expense,
     MethodsInUse,
     Observations,
     Outlook,
@@ -40,6 +41,15 @@ _MOST_ATTEMPTS = 2**29
 # The split starts again with this share of the last step as one function. It may start at a lower
 # order, and a step that is too short costs less than one that is rejected.
 _RETURNING_STEP = 0.3
+# The flops of a slow step beside its evaluations and fast steps. On systems of two and of three
+# equations, the time of a table's step put them at 1,300 and 3,500.
+SLOW_STEP_OVERHEAD = 2500.0
+# A controller aims at an error of about 0.4. A step with less than this could have been twice as
+# long, so something else has held it.
+_HOLDING_ERROR = 0.02
+# Steps as one function count towards `max_steps`, and may be up to ten times as many as the slow
+# ones. The limit must allow this many times as many as are foreseen.
+_SPARE_STEPS = 10
 
 
 class FallbackMemory(NamedTuple):
@@ -74,6 +84,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
 
     split: SlowMethod
     whole: SingleRate
+    cost_ratio: float  # of a step of the whole equation to a fast step of the split
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -172,15 +183,20 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         split = self.split.review(task, tried.split_before, split_step, accepted, attempts)
         whole_task = self._whole_task(task, before)
         whole = self.whole.review(whole_task, _of_whole(before), tried.whole, accepted, attempts)
-        choice = self._review_trials(task, memory, step, whole.memory, accepted)
+        expense = select(is_whole, self.whole.expense(tried.whole), self.split.expense(tried.split))
+        choice = self._review_trials(task, memory, step, expense, whole.memory, accepted)
 
-        # The first step as one function is as long as the last slow one.
+        # The first step as one function is as long as the last slow one, and is taken by a stiff
+        # solver if the last fast ones were.
         whole_memory = select(is_whole, whole.memory, memory.whole)
         leaves_split = choice.is_whole & ~is_whole
         h = jnp.where(leaves_split, jnp.abs(task.interval.step), whole_memory.fast.h)
+        control = fast_solves.turned_stiff(
+            self.whole.fast, whole_memory.fast._replace(h=h), leaves_split & expense.is_stiff
+        )
         memory = _with_next_window(memory, step, accepted)._replace(
             split=select(is_whole, memory.split, split.memory),
-            whole=whole_memory._replace(fast=whole_memory.fast._replace(h=h)),
+            whole=whole_memory._replace(fast=control),
             trials=choice,
             is_stale=jnp.where(accepted, is_whole, memory.is_stale),
             has_returned=~is_whole,
@@ -197,6 +213,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         task: SlowTask,
         memory: FallbackMemory,
         step: FallbackStep,
+        expense: Expense,
         whole: WindowMemory,
         accepted: Flag,
     ) -> Trials:
@@ -205,23 +222,33 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         is_whole = memory.trials.is_whole
         size = jnp.abs(task.interval.step)
         tried = step.details
-        expense = select(is_whole, self.whole.expense(tried.whole), self.split.expense(tried.split))
         # As one function, the member would also end a step on each save.
         share_between_saves = 1 / (1 + tried.saves.astype(size.dtype))
+        fast_share = jnp.fmin(expense.fast_step / size, share_between_saves)
+        whole_step = fast_share * size
+        remaining = jnp.abs(memory.end - task.interval.start)
+        # No gain is foreseen where many saves would each cost evaluations of the slow part, or
+        # where the further steps could reach `max_steps`.
+        is_cut_by_saves = (tried.saves > 1) & (whole_step < expense.fast_step)
+        has_room = _SPARE_STEPS * remaining < whole_step * task.attempts_left.astype(size.dtype)
+        foreseen_speed = whole_step / (self.cost_ratio * expense.cost_to_compare)
         turn = WorkDone(
-            cost=expense.cost,
+            cost=expense.cost + jnp.where(is_whole, 0, SLOW_STEP_OVERHEAD),
             covered=jnp.where(accepted, step.reached * size, 0),
             attempts=jnp.where(is_whole, jnp.maximum(_fast_attempts(step), 1), 1),
             steps=count(accepted),
             fast_solves=count(step.work.fast_solves),
-            fast_share=jnp.fmin(expense.fast_step / size, share_between_saves),
+            fast_share=fast_share,
+            foreseen_speed=jnp.where(has_room & ~is_cut_by_saves, foreseen_speed, 0),
+            held_by_error=count(step.slow_error > _HOLDING_ERROR),
         )
         speed = whole.fast.h / fast_solves.attempt_cost(self.whole.fast, whole.fast)
         return trials.review(
             memory.trials,
             turn,
             whole_speed=jnp.where(accepted, speed, 0),
-            remaining=jnp.abs(memory.end - task.interval.start),
+            is_stiff=expense.is_stiff,
+            remaining=remaining,
             whole_attempt_cost=max(self.whole.fast.costs),
         )
 

@@ -4,6 +4,9 @@ Steps are reviewed in periods. If the slow steps have settled at about the lengt
 the member takes a few steps as one function, as a trial. It stays so if that covers more time for
 its cost. Later it tries the split again in the same way. Each trial that fails makes the next one
 rarer, so all of them together are a small share of the work.
+
+A slow part may also be so cheap that the few evaluations which the split saves are not worth its
+further fast steps. The sizes of the steps and the cost model show that with no trial.
 """
 
 from typing import NamedTuple
@@ -23,15 +26,20 @@ _WHOLE_PERIOD = 40
 _PERIODS_OF_A_SPLIT_TRIAL = 6
 # Neither makes it this many times as slow as one function, so a split that is has lost at once.
 _HOPELESS = 30.0
+# A table's steps grow from the most cautious first one to a twentieth of the span in two periods.
+# If they are still short in the next, it is not for want of time.
+_PERIODS_TO_GROW = 3
 # Steps that grow by less than this over a period have settled.
 _SETTLED_GROWTH = 2.0
-# A split is in doubt if one fast step could cover this share of a slow step. Otherwise it does save
-# slow evaluations, and is kept whatever the cost model says, as that cannot see all that f costs.
+# A split is in doubt if one fast step could cover this share of a slow step, as it then saves no
+# slow evaluations.
 _DOUBTFUL_SHARE = 0.9
 # A member returns to its split if that is this many times as fast, since the two speeds are from
-# different times. Where a fast step covers less than the second share of a slow one, the split
-# saves many slow evaluations, and gets that margin in its favour instead.
+# different times.
 _RETURN_MARGIN = 2.0
+# Where a fast step covers less than this share of a slow one, the split saves nine slow evaluations
+# in ten. It is then never left, since the cost model cannot see all that f costs, and in a trial it
+# gets the margin in its favour.
 _CONVINCING_SHARE = 0.1
 # The work that must lie ahead for a trial as one function, in units of what the trial may waste.
 _WORK_AHEAD = 6.0
@@ -52,12 +60,23 @@ class WorkDone(NamedTuple):
     steps: Count  # accepted
     fast_solves: Count
     fast_share: Array  # of each attempt, the share that one fast step could cover, summed
+    foreseen_speed: Array  # as one function, to judge by each attempt's fast steps; summed
+    held_by_error: Count  # the attempts that were about as long as the slow error allows
 
     @staticmethod
     def none(like: Time) -> "WorkDone":
         """Before any turn."""
         zero = jnp.zeros_like(like)
-        return WorkDone(zero, zero, count(0), count(0), count(0), zero)
+        return WorkDone(
+            cost=zero,
+            covered=zero,
+            attempts=count(0),
+            steps=count(0),
+            fast_solves=count(0),
+            fast_share=zero,
+            foreseen_speed=zero,
+            held_by_error=count(0),
+        )
 
     def plus(self, other: "WorkDone") -> "WorkDone":
         """Both together."""
@@ -95,15 +114,21 @@ class Trials(NamedTuple):
 
 
 def review(
-    trials: Trials, turn: WorkDone, whole_speed: Array, remaining: Time, whole_attempt_cost: float
+    trials: Trials,
+    turn: WorkDone,
+    whole_speed: Array,
+    is_stiff: Flag,
+    remaining: Time,
+    whole_attempt_cost: float,
 ) -> Trials:
     """The choice after one more turn of the loop.
 
-    `whole_speed` is the time that the member covers for a unit of cost, if it is one function now.
-    `whole_attempt_cost` is the most that such a step costs, and `remaining` the time left to cover.
+    `whole_speed` is the time that the member covers for a unit of cost, if it is one function now,
+    and `is_stiff` says which kind of solver does so. `whole_attempt_cost` is the most that such a
+    step costs, and `remaining` the time left to cover.
     """
     trials = trials._replace(period=trials.period.plus(turn), spent=trials.spent + turn.cost)
-    of_whole = _review_whole(trials, whole_speed)
+    of_whole = _review_whole(trials, whole_speed, is_stiff)
     of_split = _review_split(trials, remaining, _WHOLE_PERIOD * whole_attempt_cost)
     return select(trials.is_whole, of_whole, of_split)
 
@@ -121,11 +146,21 @@ def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
     # has spent as much as the trial would, and needs much more work to lie ahead.
     is_earned = trials.spent >= trials.backoff * trial_cost
     may_repay = remaining >= _WORK_AHEAD * trial_cost * speed
-    tries = ~trials.on_trial & has_settled & is_in_doubt & is_earned & may_repay
-
-    margin = jnp.where(fast_share < _CONVINCING_SHARE, 1 / _RETURN_MARGIN, _RETURN_MARGIN)
-    has_won = has_settled & (speed > margin * trials.other_speed)
+    is_convincing = fast_share < _CONVINCING_SHARE
     periods = trials.periods + 1
+
+    # The forecast is for the same stretch of time as the split's speed, which a trial is not. But
+    # it is rough, and some period of a long solve would pass by chance. So it is followed only at
+    # the start, and never once the split has won a trial.
+    is_outrun = period.foreseen_speed / period.attempts.astype(dtype) > speed
+    has_its_longest_steps = has_settled & (period.held_by_error == period.attempts)
+    will_stay_so = has_its_longest_steps | (is_in_doubt & (periods >= _PERIODS_TO_GROW))
+    is_at_start = (trials.other_speed == 0) & (periods <= _PERIODS_OF_A_SPLIT_TRIAL)
+    gives_up = is_outrun & will_stay_so & ~is_convincing & is_at_start
+    tries = ~trials.on_trial & has_settled & is_in_doubt & is_earned & may_repay & ~gives_up
+
+    margin = jnp.where(is_convincing, 1 / _RETURN_MARGIN, _RETURN_MARGIN)
+    has_won = has_settled & (speed > margin * trials.other_speed)
     has_had_its_chance = (periods >= _PERIODS_OF_A_SPLIT_TRIAL) | (
         _HOPELESS * speed < trials.other_speed
     )
@@ -133,23 +168,26 @@ def _review_split(trials: Trials, remaining: Time, trial_cost: float) -> Trials:
     is_judged = fails | (trials.on_trial & has_won)
 
     reviewed = Trials(
-        is_whole=tries | fails,
+        is_whole=gives_up | tries | fails,
         on_trial=tries | (trials.on_trial & ~is_judged),
-        other_speed=jnp.where(tries, speed, trials.other_speed),
+        other_speed=jnp.where(gives_up | tries, speed, trials.other_speed),
         period=WorkDone.none(step),
         periods=periods,
         last_step=step,
-        spent=jnp.where(tries | is_judged, 0, trials.spent),
+        spent=jnp.where(gives_up | tries | is_judged, 0, trials.spent),
         backoff=_backoff(trials, is_judged, fails),
         split_trial_cost=_PERIODS_OF_A_SPLIT_TRIAL * period.cost,
     )
     return select(period.fast_solves >= _SPLIT_PERIOD, reviewed, trials)
 
 
-def _review_whole(trials: Trials, speed: Array) -> Trials:
+def _review_whole(trials: Trials, speed: Array, is_stiff: Flag) -> Trials:
     is_judged = trials.on_trial & (trials.period.attempts >= _WHOLE_PERIOD)
     fails = is_judged & (speed <= trials.other_speed)
-    wait = trials.backoff * _WORK_BETWEEN * trials.split_trial_cost
+    # Explicit steps that have become far shorter than the slow ones were show that a fast motion
+    # has set in. The split then need not wait so long.
+    has_quickened = ~is_stiff & (speed > 0) & (speed < _CONVINCING_SHARE * trials.other_speed)
+    wait = trials.backoff * jnp.where(has_quickened, 1, _WORK_BETWEEN) * trials.split_trial_cost
     tries = ~trials.on_trial & (trials.spent >= wait)
     zero = jnp.zeros_like(speed)
     reviewed = trials._replace(

@@ -252,7 +252,8 @@ def _review_solvers(
         solves=switch.solves - count(is_paused),
         covered=switch.covered + (state.tau - old.tau) * jnp.abs(task.problem.interval.step),
     )
-    switch = select(_needs_review(old, state), switch.hurried(), switch)
+    if task.problem.term.is_clipped:
+        switch = select(_must_turn_stiff(old, state), switch.turned_stiff(lineup), switch)
     for index, solver in enumerate(method.solvers):
         is_held_back = solver.is_held_back(state.control.memories[index])
         if is_held_back is not False:
@@ -278,8 +279,11 @@ def _review_solvers(
     return state._replace(control=control, work=state.work.plus(Work(fast_evals=evals)))
 
 
-def _needs_review(old: FastState, new: FastState) -> Flag:
-    """Whether the steps between two states show that the next review cannot wait."""
+def _must_turn_stiff(old: FastState, new: FastState) -> Flag:
+    """Whether the steps between two states were unstable in small entries, again and again.
+
+    Where f sees only the positive swings of such entries, they add up to a growth that is false.
+    """
     return new.control.sizing.takeoff.has_run_low(old.control.sizing.takeoff)
 
 
@@ -302,8 +306,8 @@ def _step_to(
     def advance(index: int, old: FastState, tape: Tape | None) -> tuple[FastState, Tape | None]:
         new = _attempt(method, index, task, goal, old)
         goes_on = new.running & (new.attempts < most_attempts) & ~_tape_is_full(method, new)
-        if switch is not None:
-            goes_on &= ~_needs_review(old, new)
+        if switch is not None and task.problem.term.is_clipped:
+            goes_on &= ~_must_turn_stiff(old, new)
         if record is not None and tape is not None:
             tape = record(tape, old)
         return new._replace(running=goes_on), tape

@@ -117,9 +117,14 @@ class Switch(NamedTuple):
         dtype = self.covered.dtype
         return self.attempts.astype(dtype) / jnp.maximum(self.solves, 1).astype(dtype)
 
-    def hurried(self) -> "Switch":
-        """With the shortest wait for the next review."""
-        return self._replace(wait=count(_SHORTEST_WAIT))
+    def turned_stiff(self, lineup: Lineup) -> "Switch":
+        """With a stiff solver at work, which needs no trial."""
+        solver = jnp.maximum(self.solver, lineup.stiff[0])
+        return self.restarted()._replace(
+            solver=solver,
+            used=self.used | (1 << solver),
+            cost_to_beat=jnp.zeros_like(self.cost_to_beat),
+        )
 
     def restarted(self) -> "Switch":
         """With nothing counted yet for the next review."""

@@ -47,9 +47,10 @@ _HOLDING_ERROR = 1 / 32
 # An entry that has risen by this share of itself may be about to take off.
 _ALARMING_RISE = 0.5
 
-# The credit, in steps. Half of it holds an explicit pair inside its stability region until a review
-# has handed over to a stiff solver. That solver may then overdraw it by the whole again.
+# The credit, in steps. Finding the size for a takeoff from a step that is far too long takes up to
+# ten, which stays above the low mark. A stiff solver may overdraw the credit by the whole again.
 _FULL_CREDIT = 40.0
+_LOW_CREDIT = 26.0
 # Where the test can never be met, it thus holds back one in eight of the steps that it sees.
 _EARNED_BY_ANY_TEST = 1 / 8
 # Growth is steady if its rate is within this share of the last one seen. The rate that noise or a
@@ -113,8 +114,8 @@ class TakeoffWatch(NamedTuple):
         return (h > self.quiet_step) | (number & (_PERIOD - 1) == _PERIOD - 1)
 
     def has_run_low(self, before: "TakeoffWatch") -> Flag:
-        """Whether half of the credit has just gone, as it does at the edge of stability."""
-        return (self.credit <= _FULL_CREDIT / 2) & (before.credit > _FULL_CREDIT / 2)
+        """Whether the credit has just fallen to its low mark, as it does at the edge of stability."""
+        return (self.credit <= _LOW_CREDIT) & (before.credit > _LOW_CREDIT)
 
 
 class _Takeoff(NamedTuple):

@@ -15,14 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import custom_vjp_primal_tree_values
 
-from mrijax._autodiff import weights
+from mrijax._autodiff import explicit, rosenbrock
 from mrijax._autodiff.probe import is_symbolic_zero, unprobed
 from mrijax._autodiff.projection import Projection
+from mrijax._autodiff.stages import OfLeavesAndState, TakenStep
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, ForcedProblem
 from mrijax._fast.driver import FastMethod, FastState, FastTask, solve_fast
 from mrijax._fast.explicit import Explicit
 from mrijax._fast.observer import FastObserver, WholeState
+from mrijax._fast.rosenbrock import Rosenbrock
 from mrijax._jax.anyone import anyone
 from mrijax._jax.masks import Mask, picked_leaves, put, with_leaves
 from mrijax._jax.trees import is_float, read_row, when, when_any
@@ -31,8 +33,6 @@ from mrijax._jax.types import ArrayTree, Count, Flag, Vector
 Constants = TypeVar("Constants")
 Record = TypeVar("Record")
 Rest = TypeVar("Rest")
-
-_MOST_STAGES = 13  # those of Prince and Dormand's pair
 
 
 class StepInputs(NamedTuple):
@@ -167,23 +167,24 @@ class FastPullback:
             moved = unprobed(with_leaves(inputs, mask, leaves))
             return moved.put_in(self.task.problem)
 
-        def pull_with(solver: FastSolver, is_own: Flag, after: FastCotangents) -> FastCotangents:
+        taken = TakenStep(problem_of, leaves, step.start.tau, end.tau - step.start.tau, step.x)
+
+        def pull_through(index: int, of_end: Vector) -> OfLeavesAndState:
+            solver = self.method.solvers[index]
+            cost = self.method.costs[index]
+            if isinstance(solver, Explicit) and explicit.is_cheaper(solver, cost, taken):
+                return explicit.pull_through_stages(solver, taken, of_end)
+            if isinstance(solver, Rosenbrock) and inputs.term.differentiable:
+                return rosenbrock.pull_through_stages(solver, taken, of_end)
+
             def end_of_step(leaves: list[Array], x: Vector) -> Vector:
                 return take(solver, with_leaves(inputs, mask, leaves), x)
 
-            if isinstance(solver, Explicit) and _has_large_weights(inputs, mask, step.x):
-                more, of_start = weights.pull_through_stages(
-                    solver.table,
-                    problem_of,
-                    leaves,
-                    tau=step.start.tau,
-                    h=end.tau - step.start.tau,
-                    x=step.x,
-                    of_end=after.of_x,
-                )
-            else:
-                _, pull = jax.vjp(end_of_step, leaves, step.x)
-                more, of_start = pull(after.of_x)
+            _, pull = jax.vjp(end_of_step, leaves, step.x)
+            return pull(of_end)
+
+        def pull_with(index: int, is_own: Flag, after: FastCotangents) -> FastCotangents:
+            more, of_start = pull_through(index, after.of_x)
             # With the choice inside the sum, large cotangents are passed over only once.
             pairs = zip(after.of_steps, more, strict=True)
             summed = [total + jnp.where(is_own, share, 0) for total, share in pairs]
@@ -191,9 +192,9 @@ class FastPullback:
 
         now = carried._replace(of_saves=[])
         solvers = self.method.solvers
-        for index, solver in enumerate(solvers):
+        for index in range(len(solvers)):
             is_own = active & (step.solver == index)
-            pull = partial(pull_with, solver, is_own, now)
+            pull = partial(pull_with, index, is_own, now)
             now = pull() if len(solvers) == 1 else when(anyone(is_own), pull, now)
         return now._replace(of_saves=carried.of_saves)
 
@@ -228,17 +229,6 @@ class FastPullback:
             return self.step_from(start, end, None, active, solver, unprobed(inputs), x)
 
         return take
-
-
-def _has_large_weights(inputs: StepInputs, mask: Mask, x: Vector) -> bool:
-    """Whether a leaf that moves is large, and larger than all the stages of a step together.
-
-    A term with no forward derivative may hold a callback, which cannot take the stages as a batch.
-    """
-    largest = max((leaf.size for leaf in picked_leaves(inputs, mask)), default=0)
-    return (
-        largest >= max(weights.LARGE_WEIGHT, _MOST_STAGES * x.size) and inputs.term.differentiable
-    )
 
 
 class Solved(NamedTuple, Generic[Rest]):

@@ -16,14 +16,14 @@ from mrijax._fast.tabulated import TableSolver, sparse_sum
 from mrijax._jax.trees import count, varying, when_any, write_row
 from mrijax._jax.types import ArrayTree, Flag, Vector
 from mrijax._linear.contract import LinearSolver
-from mrijax._linear.system import shifted_system
+from mrijax._linear.system import ShiftedSystem, shifted_system
 from mrijax._methods.tables import RosenbrockTable
 
 # A coefficient below this is the rounding error of a zero, and would cost a term in a sum.
 _ROUNDING = 1e-11
 
 
-class _Turns(NamedTuple):
+class Turns(NamedTuple):
     """The coefficients of the turns of the loop over stages, with a row for each.
 
     A turn solves for its increment, and ends with the rate that the next turn needs. The last one
@@ -37,20 +37,29 @@ class _Turns(NamedTuple):
 
 
 @cache
-def _transformed(table: RosenbrockTable) -> tuple[_Turns, np.ndarray]:
+def _transformed(table: RosenbrockTable) -> tuple[Turns, np.ndarray]:
     """The turns, and the weights of the increments in the error estimate."""
 
     def cleaned(weights: np.ndarray) -> np.ndarray:
         return np.where(np.abs(weights) < _ROUNDING, 0.0, weights)
 
     inverse = np.linalg.inv(table.gamma)
-    turns = _Turns(
+    turns = Turns(
         coupling=cleaned(-np.tril(inverse, -1)),
         drift_weight=cleaned(table.gamma.sum(axis=1)),
         next_weights=cleaned(np.vstack([table.A[1:], table.b]) @ inverse),
         next_node=np.append(table.c[1:], 1),
     )
     return turns, cleaned((table.b - table.b_embedded) @ inverse)
+
+
+class RosenbrockStages(NamedTuple):
+    """What the turns of one step have computed, with a row for each turn."""
+
+    system: ShiftedSystem
+    increments: Array
+    points: Array  # at which the turns have ended
+    last_rate: Vector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +72,18 @@ class Rosenbrock(TableSolver):
     """
 
     linear: LinearSolver
+
+    @property
+    def turns(self) -> Turns:
+        """The coefficients of the loop over stages."""
+        turns, _ = _transformed(self.table)
+        return turns
+
+    @property
+    def gamma(self) -> float:
+        """The diagonal coefficient, which all stages share."""
+        assert isinstance(self.table, RosenbrockTable)
+        return float(self.table.gamma[0, 0])
 
     def init(self, term: FastTerm, x: Vector) -> GrowthWatch:
         return GrowthWatch.first(x.dtype)
@@ -79,40 +100,15 @@ class Rosenbrock(TableSolver):
         wanted: Flag,
     ) -> Trial:
         table = self.table
-        assert isinstance(table, RosenbrockTable) and isinstance(memory, GrowthWatch)
+        assert isinstance(memory, GrowthWatch)
         turns, error_weights = _transformed(table)
-        gamma = float(table.gamma[0, 0])
-        dt = h * problem.interval.step
         first = problem.rate(tau, x.value) if rate is None else rate
-        f = problem.term.at(problem.interval.time(tau), problem.u(tau))
-        system = shifted_system(self.linear, f, x.value, gamma * dt, problem.term.differentiable)
-        drift = h * _rate_of_change(problem, tau, h, x.value, first)
-
-        def stage(
-            carry: tuple[Array, Vector], row: list[Array]
-        ) -> tuple[tuple[Array, Vector], None]:
-            increments, stage_rate = carry
-            i, couplings, drift_weight, weights, node = row
-
-            def right_side(coupled: Vector) -> Vector:
-                return gamma * (dt * (stage_rate + drift_weight * drift) + coupled)
-
-            right = self.weighted(turns.coupling, i, couplings, increments, right_side)
-            increments = write_row(increments, i, system.solve(right))
-            point = self.weighted(
-                turns.next_weights, i, weights, increments, lambda total: x.value + total
-            )
-            next_rate = problem.rate(tau + node * h, lax.optimization_barrier(point))
-            return varying((increments, next_rate)), None
-
-        rows = [count(np.arange(table.stages)), *(jnp.asarray(part, h.dtype) for part in turns)]
-        start = self.blank(table.stages, first), first
-        (increments, last_rate), _ = lax.scan(stage, varying(start), rows)
+        system, increments, _, last_rate = self.stages(problem, tau, h, x.value, first)
         increment = sparse_sum(turns.next_weights[-1], increments)
         watch = memory.after_attempt(self.linear.growth(system.factors), increment)
 
         def feedback(change: Vector) -> Vector:
-            return (self.linear.solve(system.factors, change) - change) / gamma
+            return (self.linear.solve(system.factors, change) - change) / self.gamma
 
         return Trial(
             x=x.plus(increment),
@@ -123,6 +119,42 @@ class Rosenbrock(TableSolver):
             is_too_long=watch.is_too_long,
             feedback=feedback,
         )
+
+    def stages(
+        self, problem: ForcedProblem, tau: Array, h: Array, x: Vector, first: Vector
+    ) -> RosenbrockStages:
+        """The stages of a step from x, where the rate is `first`."""
+        table = self.table
+        turns = self.turns
+        gamma = self.gamma
+        dt = h * problem.interval.step
+        f = problem.term.at(problem.interval.time(tau), problem.u(tau))
+        system = shifted_system(self.linear, f, x, gamma * dt, problem.term.differentiable)
+        if not self.replays:
+            system = system.forward_only()
+        drift = h * rate_of_change(problem, tau, h, x, first)
+
+        def stage(
+            carry: tuple[Array, Vector], row: list[Array]
+        ) -> tuple[tuple[Array, Vector], Vector]:
+            increments, stage_rate = carry
+            i, couplings, drift_weight, weights, node = row
+
+            def right_side(coupled: Vector) -> Vector:
+                return gamma * (dt * (stage_rate + drift_weight * drift) + coupled)
+
+            right = self.weighted(turns.coupling, i, couplings, increments, right_side)
+            increments = write_row(increments, i, system.solve(right))
+            point = self.weighted(
+                turns.next_weights, i, weights, increments, lambda total: x + total
+            )
+            point = lax.optimization_barrier(point)
+            return varying((increments, problem.rate(tau + node * h, point))), point
+
+        rows = [count(np.arange(table.stages)), *(jnp.asarray(part, h.dtype) for part in turns)]
+        start = self.blank(table.stages, first), first
+        (increments, last_rate), points = lax.scan(stage, varying(start), rows)
+        return RosenbrockStages(system, increments, points, last_rate)
 
     def limit(
         self,
@@ -143,9 +175,7 @@ class Rosenbrock(TableSolver):
         return memory.is_holding
 
 
-def _rate_of_change(
-    problem: ForcedProblem, tau: Array, h: Array, x: Vector, rate: Vector
-) -> Vector:
+def rate_of_change(problem: ForcedProblem, tau: Array, h: Array, x: Vector, rate: Vector) -> Vector:
     """The rate's partial derivative by tau."""
     term = problem.term
     interval = problem.interval

@@ -35,14 +35,24 @@ class ShiftedSystem(Generic[Factors]):
     times_jacobian: VectorMap  # a pytree
     gamma: Array
     factors: Factors
+    # Whether JAX must be able to transpose the tangent of `solve`, which takes long to trace.
+    is_transposable: bool = field(default=True, metadata=STATIC)
 
     def with_factors(self, factors: Factors) -> "ShiftedSystem[Factors]":
         """The same system, to be solved with these."""
         return replace(self, factors=lax.stop_gradient(factors))
 
+    def forward_only(self) -> "ShiftedSystem[Factors]":
+        """The same system, for a caller that writes its own pullback with `solve_transposed`."""
+        return replace(self, is_transposable=False)
+
     def solve(self, b: Vector) -> Vector:
         """The solution of (I - gamma J) x = b. It has derivatives of any order, in both modes."""
         return _solve(self, b)
+
+    def solve_transposed(self, b: Vector) -> Vector:
+        """The solution of the transposed system. It has derivatives as `solve` does."""
+        return _solve_transposed(self, b)
 
     def solve_implicitly(self, b: Vector) -> Vector:
         """`solve`, as a primitive that JAX can transpose, for use in a derivative's rule."""
@@ -106,10 +116,39 @@ def _solve(system: ShiftedSystem, b: Vector) -> Vector:
 def _solve_jvp(
     primals: tuple[ShiftedSystem, Vector], tangents: tuple[ShiftedSystem, Vector]
 ) -> tuple[Vector, Vector]:
-    return jvp_of_moving(lambda both: ShiftedSystem.solve_implicitly(*both), primals, tangents)
+    system, b = primals
+    if system.is_transposable:
+        return jvp_of_moving(lambda both: ShiftedSystem.solve_implicitly(*both), primals, tangents)
+    x = system.solve(b)
+
+    def right_side(both: tuple[ShiftedSystem, Vector]) -> Vector:
+        system, b = both
+        return b + system.gamma * system.times_jacobian(x)
+
+    _, change = jvp_of_moving(right_side, primals, tangents)
+    return x, system.solve(change)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _solve_transposed(system: ShiftedSystem, b: Vector) -> Vector:
+    return system.solver.solve_transposed(system.factors, b)
+
+
+def _solve_transposed_jvp(
+    primals: tuple[ShiftedSystem, Vector], tangents: tuple[ShiftedSystem, Vector]
+) -> tuple[Vector, Vector]:
+    def by_transposing(both: tuple[ShiftedSystem, Vector]) -> Vector:
+        system, b = both
+        (solution,) = jax.linear_transpose(system.solve_implicitly, varying(b))(varying(b))
+        return solution
+
+    return jvp_of_moving(by_transposing, primals, tangents)
+
+
+_solve_transposed.defjvp(_solve_transposed_jvp, symbolic_zeros=True)
 
 
 def jvp_of_moving(

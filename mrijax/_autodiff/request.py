@@ -90,16 +90,31 @@ class Request(NamedTuple):
         solver = replace(solver, history=0, dense=0)
         # Saves and stops are left out of the probe: they have no size to be changed by.
         in_probe = moves._replace(grid=jax.tree.map(lambda _: False, moves.grid))
+        sizes = _with_sizes_of_times(_with_sizes_of_zeros(problem))
         return Request(
             solver=solver,
             problem=problem._replace(equation=probed(problem.equation, problem.y0)),
-            probe=choose_probe(
-                _with_sizes_of_times(problem), tuple(jax.tree.leaves(in_probe)), origins
-            ),
+            probe=choose_probe(sizes, tuple(jax.tree.leaves(in_probe)), origins),
             moves_start=bool(moves.grid.first_time),
             termination=termination,
             derivatives=derivatives,
         )
+
+
+def _with_sizes_of_zeros(problem: TracedProblem) -> TracedProblem:
+    """The problem with a size to change it by in place of each entry of y0 that is zero.
+
+    That is atol / rtol, the least size that is still followed to the relative tolerance. More
+    would flood a trace species, and the steps would have to follow that flood down to `atol`.
+    """
+    tolerances = problem.equation.norm.tolerances
+    if tolerances is None:
+        return problem
+    y0 = problem.y0
+    largest = jnp.abs(y0).max()
+    # The lower bound keeps the change from underflowing where `atol` is next to zero.
+    sizes = jnp.clip(tolerances.atol / tolerances.rtol, jnp.finfo(y0.dtype).eps * largest, largest)
+    return problem._replace(y0=jnp.where(y0 == 0, sizes, y0))
 
 
 def _with_sizes_of_times(problem: TracedProblem) -> TracedProblem:

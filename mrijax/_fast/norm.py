@@ -86,17 +86,30 @@ def _larger_error(
     size = _measure(scaled, error, ys) / state_slack
     # What does not move comes as a symbolic zero, which is no array.
     if isinstance(change_in_error, jax.Array):
-        weights = tuple(change for change in changes_in_ys if isinstance(change, jax.Array))
-        weights = weights or (jnp.zeros_like(change_in_error),)
-        if len(weights) == 2:
-            # After an impulse, the derivative by its time is as large as f, which may be stiff. It
-            # then collapses, and an error that was small beside it would stay behind.
-            old, new = weights
-            weights = (jnp.minimum(jnp.abs(old), _SENSITIVITY_COLLAPSE * jnp.abs(new)), new)
-        of_change = _measure(scaled, change_in_error, weights) / tangent_slack
+        sizes = _sizes_of_sensitivity(scaled, ys, changes_in_ys)
+        of_change = _measure(scaled, change_in_error, (sizes,)) / tangent_slack
         # No step is short enough where f has no finite derivative. The result then shows that.
         size = jnp.maximum(size, jnp.where(jnp.isfinite(of_change), of_change, 0))
     return size, zero_from_primal(size, symbolic_zeros=True)
+
+
+def _sizes_of_sensitivity(
+    scaled: Hoisted, ys: tuple[Vector, ...], changes: tuple[Vector, ...]
+) -> Vector:
+    """The size against which the error of each entry of the tangent is measured."""
+    y = ys[-1]
+    sizes = [jnp.abs(change) for change in changes if isinstance(change, jax.Array)]
+    if not sizes:
+        return jnp.zeros_like(y)
+    own = sizes[-1]
+    if len(sizes) == 2:
+        # After an impulse, the derivative by its time is as large as f, which may be stiff. It
+        # then collapses, and an error that was small beside it would stay behind.
+        own = jnp.maximum(own, jnp.minimum(sizes[0], _SENSITIVITY_COLLAPSE * own))
+    # Some entries of a tangent are always passing through zero, and would ask for steps that no
+    # derivative needs. So no entry counts as a smaller share of its state than the whole does.
+    share = _measure(scaled, sizes[-1], (y,)) / _measure(scaled, y, (y,))
+    return jnp.maximum(own, jnp.fmin(share, 1) * jnp.abs(y))
 
 
 _with_sensitivity.defjvp(_larger_error, symbolic_zeros=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mrijax
+from mrijax._solve.records import method_code
 from mrijax.problems import kpr
 
 
@@ -17,6 +18,12 @@ from mrijax.problems import kpr
 def stored():
     path = Path(__file__).with_name("data") / "objects_55acae7.pickle"
     return pickle.loads(path.read_bytes())
+
+
+def test_the_code_of_a_method_never_changes():
+    """A stored solution holds these numbers. The file lists the names of version 0.2 in order."""
+    names = (Path(__file__).with_name("data") / "method_codes.txt").read_text().splitlines()
+    assert [method_code(name) for name in names] == list(range(len(names)))
 
 
 def test_a_suite_measures_a_controller(stored):

@@ -171,6 +171,9 @@ def test_the_reference_derivatives_match_a_closed_form(scripted):
     _, case = scripted(None)
     gradient, _ = solvers.by_start_and_args(decay_closed_form)(DECAY.y0[0], 2.0, DECAY.ts, None)
     np.testing.assert_allclose(load_sensitivity(case), gradient @ np.append(*direction(DECAY)))
+    by_args, _ = solvers.by_args(decay_closed_form)(DECAY.y0[0], 2.0, DECAY.ts, None)
+    _, along_args = direction(DECAY)
+    np.testing.assert_allclose(load_sensitivity(case, moves_start=False), by_args * along_args)
 
     def weighted(y0, args, ts, tolerance):
         (weight,), rate = args

@@ -177,18 +177,19 @@ def _compute_twice(case: Case) -> Reference:
     return Reference(values, ensemble.error(second, values[: len(second)]))
 
 
-def load_sensitivity(case: Case) -> float:
+def load_sensitivity(case: Case, moves_start: bool = True) -> float:
     """The derivative of the first member's `loss` along `direction`, good to about six figures.
 
     It is a central difference of fourth order, between four solves by the reference's method.
+    Without `moves_start`, only the parameters move.
     """
-    path = case.cached("sensitivity.npy")
+    path = case.cached("sensitivity.npy" if moves_start else "sensitivity-by-args.npy")
     if not path.exists():
         ensemble = case.build()
         along_y0, along_args = direction(ensemble)
         spacing = 1e-5
         shifts = spacing * np.array([-2, -1, 1, 2])
-        y0 = np.asarray(ensemble.y0)[0] + np.multiply.outer(shifts, along_y0)
+        y0 = np.asarray(ensemble.y0)[0] + np.multiply.outer(shifts, moves_start * along_y0)
         args = np.asarray(ensemble.args)[0] + np.multiply.outer(shifts, along_args)
         recipe = RECIPES.get(case.name, Recipe(integrate))
         solutions = recipe.method(ensemble._replace(y0=y0, args=args), recipe.tolerance)

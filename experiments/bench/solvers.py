@@ -107,6 +107,22 @@ def by_start_and_args(member: Solver) -> Solver:
     return gradient
 
 
+def by_args(member: Solver) -> Solver:
+    """A member's gradient of `loss` by its `args` alone, as in a fit, in place of its saves."""
+
+    def gradient(
+        y0: jax.Array, args: jax.Array, ts: jax.Array, tolerance: jax.Array
+    ) -> tuple[jax.Array, Counts]:
+        def objective(args: jax.Array) -> tuple[jax.Array, Counts]:
+            ys, counts = member(y0, args, ts, tolerance)
+            return loss(jnp.asarray(ys)), counts
+
+        of_args, counts = jax.grad(objective, has_aux=True)(args)
+        return of_args.ravel(), counts
+
+    return gradient
+
+
 def by_weights(member: Solver, batch: Callable[[Solver], Solver], weights: Weights) -> Solver:
     """The gradient of all members' `loss` by the weights that they share.
 

@@ -23,7 +23,8 @@ def _prepare(case: Case) -> Row:
     row: Row = {"Case": f"`{case.name}`"}
     row["Reference good to"] = short(load_reference(case.sample).uncertainty)
     if case.name in GRADIENT_CASES:
-        load_sensitivity(case)
+        load_sensitivity(case, moves_start=True)
+        load_sensitivity(case, moves_start=False)
     row["Contenders"] = "; ".join(
         f"{contender.candidate} ({contender.cpu_ms:.3g} ms at {short(target)})"
         for candidates in _peer_lists(case.name)

@@ -240,7 +240,13 @@ def _may_end_early(assembly: Assembly) -> bool:
 
 
 def _adams(assembly: Assembly, fast: FastMethod, slow_cost: float) -> Adams:
-    return Adams(fast, slow_cost, _HIGHEST_ORDER, observes_apart=_may_end_early(assembly))
+    return Adams(
+        fast=fast,
+        slow_cost=slow_cost,
+        highest_order=_HIGHEST_ORDER,
+        observes_apart=_may_end_early(assembly),
+        follows_controller=assembly.options.controller_was_given,
+    )
 
 
 def _single_rate(assembly: Assembly, fast: FastPart) -> SingleRate:

@@ -78,6 +78,8 @@ class Adams(SlowMethod[Array, AdamsMemory, Count]):
     highest_order: int  # of the predictor. The corrector's is one more.
     # The observer gets a pass of its own, as it may stop before the error is known.
     observes_apart: bool = False
+    # The user's controller sets the fast tolerance, however loose that is.
+    follows_controller: bool = False
     solve_fast: SolveFast = driver.solve_fast
     replays: bool = False
 
@@ -131,7 +133,7 @@ class Adams(SlowMethod[Array, AdamsMemory, Count]):
         basis = Basis.of(memory.nodes, size)
         inputs = PassInputs(
             runner=PassRunner(self.fast, self.solve_fast, self.observes_apart, self.replays),
-            task=task,
+            task=task._replace(tolerance=self._fast_tolerance(task)),
             table=table,
             basis=basis,
             order=memory.choice.order,
@@ -158,6 +160,18 @@ class Adams(SlowMethod[Array, AdamsMemory, Count]):
             watch=last.watch,
         )
         return step if self.replays else self._with_estimates(inputs, last, step)
+
+    def _fast_tolerance(self, task: SlowTask) -> Array:
+        """No fast step may err by more than a slow step aims at.
+
+        The gap does not show fast errors, but they reach the next values of g as noise. That
+        shortens the slow steps, and a controller that shares out one tolerance among the fast steps
+        of each would then loosen those further.
+        """
+        if self.follows_controller:
+            return task.tolerance
+        loosest = jnp.fmax(orders.AIM, task.equation.norm.rounding(task.y.value))
+        return jnp.minimum(task.tolerance, loosest)
 
     def _with_estimates(self, inputs: PassInputs, last: Passes, step: AdamsStep) -> AdamsStep:
         """The step with its error, and with the memory that the next one gets if it is accepted."""

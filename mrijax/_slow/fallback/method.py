@@ -50,6 +50,10 @@ _HOLDING_ERROR = 0.02
 # Steps as one function count towards `max_steps`, and may be up to ten times as many as the slow
 # ones. The limit must allow this many times as many as are foreseen.
 _SPARE_STEPS = 10
+# A stiff fast solver could often cover a whole slow step at once. One function must also follow the
+# slow part, to a tighter tolerance. On Robertson's kinetics with flow it takes so many steps for
+# each slow one.
+_STIFF_STEPS = 3.0
 
 
 class FallbackMemory(NamedTuple):
@@ -232,6 +236,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         is_cut_by_saves = (tried.saves > 1) & (whole_step < expense.fast_step)
         has_room = _SPARE_STEPS * remaining < whole_step * task.attempts_left.astype(size.dtype)
         foreseen_speed = whole_step / (self.cost_ratio * expense.cost_to_compare)
+        foreseen_speed = jnp.where(expense.is_stiff, foreseen_speed / _STIFF_STEPS, foreseen_speed)
         turn = WorkDone(
             cost=expense.cost + jnp.where(is_whole, 0, SLOW_STEP_OVERHEAD),
             covered=jnp.where(accepted, step.reached * size, 0),

@@ -220,3 +220,20 @@ def test_a_polynomial_that_leaves_the_domain_of_f_gives_way_to_a_line():
     solution = mrijax.integrate(f, 0.0, [0, 2], method="Adams")
     assert solution.success
     assert solution.y_final == pytest.approx(1 / 3, abs=1e-5)
+
+
+def test_a_mark_costs_no_accuracy_at_a_loose_tolerance():
+    """The rate reads the energy, so the fast steps' errors in that turn into errors of phase."""
+
+    def f(t, y, rate):
+        detuning = mrijax.slow(jnp.tanh)(y[0] ** 2 + y[1] ** 2 + y[2])
+        turning = rate * (1 + 0.2 * detuning)
+        return jnp.array([turning * y[1], -turning * y[0], 0.1])
+
+    def run(rate):
+        return mrijax.integrate(f, jnp.array([0, 1.0, 0]), [0, 5], rate, rtol=1e-4, atol=1e-4)
+
+    rates = np.linspace(60, 160, 8)
+    phase = rates * (5 + 2 * np.log(np.cosh(1.5) / np.cosh(1)))
+    expected = np.stack([np.sin(phase), np.cos(phase)], axis=1)
+    np.testing.assert_allclose(jax.vmap(run)(rates).y_final[:, :2], expected, atol=30 * 1e-4)

@@ -101,14 +101,18 @@ def test_a_cheap_slow_term_is_left_unless_its_split_saves_most_evaluations():
     assert slow_share[2] < 0.2
 
 
-def test_a_costly_slow_term_falls_back_on_a_stiff_solver_alone():
+def test_a_smooth_and_costly_slow_term_falls_back_on_a_stiff_solver_alone():
     def costly_and_stiff(t, y, p):
         return jnp.mean(stiff_slow(t, y, p) * jnp.linspace(0.5, 1.5, 4000))
 
-    def run():
-        return mrijax.solve(costly_and_stiff, fast_drive, 0.0, TS, 1.3)
+    def with_kink(t, y, p):
+        return jax.nn.relu(costly_and_stiff(t, y, p))
+
+    def run(f_slow=costly_and_stiff):
+        return mrijax.solve(f_slow, fast_drive, 0.0, TS, 1.3)
 
     assert "as one function: Rodas5P;" in str(mrijax.explain(run))
+    assert "as one function: Tsitouras" in str(mrijax.explain(lambda: run(with_kink)))
     solution = run()
     np.testing.assert_allclose(solution.ys, np.sin(1.3 * TS), atol=1e-5)
     assert solution.stats.slow_evals < 20_000

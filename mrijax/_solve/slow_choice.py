@@ -40,6 +40,7 @@ from mrijax._solve.fast_choice import FastPart, Use, fast_part, fast_part_around
 from mrijax._solve.levels import Level, level, slow_evaluation_cost
 from mrijax._solve.terms import IMEX, Field, Multirate
 from mrijax._structure.costly import Additive, InnerPart, cut
+from mrijax._structure.smoothness import is_smooth
 
 # The corrector then has order 9. Higher orders are stable only for very short steps.
 _HIGHEST_ORDER = 8
@@ -59,7 +60,7 @@ _ADAMS_BOOKKEEPING = 2000.0
 _MANY_SAVES = 64
 # A split whose slow part is not slow is still an explicit method. Over one explicit step of the
 # whole equation it evaluates that part about as often as the step does, and makes about so many
-# fast solves. If those cost less than the step, only stiffness can make the split lose by much.
+# fast solves. If those cost less than the step, a smooth split loses by much only if stiff.
 # The fallback then needs no explicit pair, which is slow to compile with all that chooses it.
 _SOLVES_PER_EXPLICIT_STEP = 8
 # Closing in on an event usually takes under 50 fast steps, which one window should hold. If it
@@ -267,7 +268,8 @@ def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice
         return choice
     fast = fast_part(assembly, whole, None, Use.FALLBACK, all_entries=True)
     beside_slow_part = _SOLVES_PER_EXPLICIT_STEP * choice.fast.costs[0] + SLOW_STEP_OVERHEAD
-    if beside_slow_part < fast.method.costs[0]:
+    # Kinks and jumps make a split lose too, and a stiff solver would cross them at a high price.
+    if beside_slow_part < fast.method.costs[0] and is_smooth(whole):
         fast = fast._replace(method=_stiff_solver_alone(fast.method))
     assembly.remarks["fallback"] = describe_fallback(fast.method)
     return choice._replace(

@@ -80,3 +80,21 @@ def test_each_jump_in_f_moves_with_its_own_time(inflow, mode, split):
     derivative = jax.jit(mode(lambda p: final(inflow, p, split)))
     for p in (TIED, np.array([0.1, 3.9]), *NEARLY_TIED):
         np.testing.assert_allclose(derivative(p), mode(exact)(p), rtol=1e-4)
+
+
+def test_an_impulse_follows_a_stop_that_only_rounding_puts_later():
+    """The impulse halves all that has flowed in, up to the end of the infusion."""
+
+    def halved(end):
+        def f(t, y, _):
+            return jnp.where(t < end, 1.0, 0.0)
+
+        impulses = mrijax.Impulses([3.0], lambda i, t, y, _: y / 2)
+        return mrijax.integrate(
+            f, 0.0, [0, END], stops=end[None], impulses=impulses, fast_method="Tsitouras"
+        ).y_final
+
+    derivative = jax.jit(jax.jacfwd(halved))
+    for floats in range(-2, 3):
+        assert derivative(3 + floats * np.spacing(3.0)) == pytest.approx(0.5)
+    assert derivative(np.float64(3.001)) == pytest.approx(1)

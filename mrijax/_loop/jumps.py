@@ -11,6 +11,7 @@ from mrijax._jax.probes import has_forward_derivative
 from mrijax._jax.trees import count, read_row, when, when_any
 from mrijax._jax.types import Flag, Vector
 from mrijax._loop import delays, events, nonnegative
+from mrijax._loop.grid import smallest_step
 from mrijax._loop.rebounds import find_rebounds
 from mrijax._loop.records import Records, write_event
 from mrijax._loop.state import Solver, State, TracedProblem
@@ -21,10 +22,14 @@ from mrijax._loop.step_end import time_scale
 def _impulse_is_due(problem: TracedProblem, state: State) -> Flag:
     if problem.impulses is None or state.impulse is None:
         return jnp.array(False)
-    return (
-        problem.grid.direction * read_row(problem.impulses.times, state.impulse)
-        <= state.forward_time
-    )
+    grid = problem.grid
+    time = grid.direction * read_row(problem.impulses.times, state.impulse)
+    # An impulse follows a stop at its own time. It also waits for one that only rounding has put
+    # later, or the derivatives by the two times would depend on that rounding.
+    next_stop = read_row(grid.stops, state.stop)
+    is_tied = (state.forward_time < next_stop) & (next_stop - time <= smallest_step(time))
+    waits = is_tied & (next_stop < read_row(grid.saves, state.saved))
+    return (time <= state.forward_time) & ~waits
 
 
 def _event_is_due(state: State) -> Flag:

@@ -74,6 +74,49 @@ def test_the_verdict_on_a_scripted_result(value_factor, derivative_factor, statu
     assert all(finding.peer.is_right for finding in findings)
 
 
+@pytest.mark.parametrize(
+    ("derivative", "is_right"),
+    [(0.2, True), (0.5, True), (0.8, True), (0.0, True), (0.1, True), (-0.1, False), (1.1, False)],
+)
+def test_where_two_kinks_meet_the_derivative_of_any_piece_is_right(derivative, is_right):
+    """An infusion starts with the solve, and ends just as an impulse scales the store by 0.8.
+
+    By its start, the store has the derivative -0.8 from above and 0 from below. By its end, it has
+    1 and 0.8. So the two sides are 0.2 and 0.8, but with any lag they are 0.2 and 0.
+    """
+    case = cases.named("doses/split/forward", SEED)
+    store = np.array([0, 0, 1.0, 0])
+    numbers = case.draw(SEED, 0)._replace(
+        span=1.0,
+        scale=1.0,
+        ts=np.array([0.0, 1.0]),
+        slow=np.zeros((4, 4)),
+        leak=0.0,
+        coupling=0.0,
+        source=0 * store,
+        wave=0 * store,
+        pair=np.diag([-1.0, -2.0]),
+        start=np.array([1.0, 1, 0, 0]),
+        lag=0.0,
+        infusion_starts=np.array([-5.0, 0.0]),
+        infusion_length=0.5,
+        infusions=np.array([store, store]),
+        impulse_times=np.array([-5.0, 0.5]),
+        impulse_factors=np.array([1 - 0.2 * store] * 2),
+        impulse_amounts=np.zeros((2, 4)),
+    )
+    index = case.family.parameters.index("infusion")
+    scripted = trial.Trial(
+        outcome=case.family.truth(numbers),
+        success=True,
+        status=mrijax.Status.SUCCESS,
+        derivative=derivative * trial.total(store[None]),
+    )
+    tally = judge.judge(case, {index: numbers}, {index: scripted})
+    assert tally.derivatives == 1
+    assert (tally.findings == []) == is_right
+
+
 @pytest.mark.parametrize("call", ["marked", "found"])
 def test_the_solver_takes_the_part_that_a_call_is_meant_to_offer(call):
     case = cases.named(f"modulated/{call}", SEED)

@@ -1,5 +1,6 @@
 """Compare mrijax with the truth, and ask SciPy about each draw on which it looks wrong."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _STEP = 4e-6
 _SMOOTH = 5e-3
 # Those that differ by this many times their size span a jump, of 0.04% or more.
 _JUMP = 100
+# A move of this size takes the quotients clear of a kink.
+_ASIDE = 3 * _STEP
 
 
 class Verdict(NamedTuple):
@@ -142,17 +145,41 @@ def _true_derivatives(case: Case, index: int, numbers: tuple, truth: Outcome) ->
     return sides
 
 
+def _sides_nearby(case: Case, index: int, numbers: tuple) -> Iterator[list[float]]:
+    """The true derivatives after a tiny move along each parameter, unless that crosses a jump."""
+    truth = case.family.truth(numbers)
+    for along in np.eye(len(case.family.parameters)):
+        for move in (_ASIDE, -_ASIDE):
+            nearby = case.family.moved(numbers, move * along)
+            there = case.family.truth(nearby)
+            change = abs(trial.total(there.ys) - trial.total(truth.ys))
+            is_continuous = change < _JUMP * _ASIDE * np.abs(truth.ys).max()
+            if is_continuous and (sides := _true_derivatives(case, index, nearby, there)):
+                yield sides
+
+
 def _judge_derivative(
     case: Case, index: int, numbers: tuple, tried: Trial, truth: Outcome, sides: list[float]
 ) -> Finding | None:
-    """At a kink, any value between the two sides is right."""
+    """At a kink there is no derivative, and any value between the two sides is right.
+
+    Where several kinks meet, so is the derivative of any smooth piece that touches the point. The
+    two sides along one parameter lie in only two of those pieces.
+    """
     parameter = case.family.parameters[trial.parameter_of(case, index).argmax()]
     if np.isnan(tried.derivative):
         return Finding(index, "NaN derivative", f"by {parameter}", ask_peer(case, numbers, truth))
-    nearest = np.clip(tried.derivative, min(sides), max(sides))
-    tolerance = _derivative_tolerance(case, truth, nearest)
-    error = abs(tried.derivative - nearest) / tolerance
+
+    def miss(sides: list[float]) -> tuple[float, float]:
+        nearest = np.clip(tried.derivative, min(sides), max(sides))
+        tolerance = _derivative_tolerance(case, truth, nearest)
+        return abs(tried.derivative - nearest) / tolerance, nearest
+
+    error, nearest = miss(sides)
     if error <= WRONG:
+        return None
+    is_kink = max(sides) - min(sides) > WRONG * _derivative_tolerance(case, truth, nearest)
+    if is_kink and any(miss(near)[0] <= WRONG for near in _sides_nearby(case, index, numbers)):
         return None
     detail = f"{error:.3g} tolerances by {parameter}, {tried.derivative:.6g} for {nearest:.6g}"
     return Finding(index, "wrong derivative", detail, ask_peer(case, numbers, truth))

@@ -114,7 +114,7 @@ class TakeoffWatch(NamedTuple):
         return (h > self.quiet_step) | (number & (_PERIOD - 1) == _PERIOD - 1)
 
     def has_run_low(self, before: "TakeoffWatch") -> Flag:
-        """Whether the credit has just fallen to its low mark, as it does at the edge of stability."""
+        """Whether the credit has just fallen to its low mark, as at the edge of stability."""
         return (self.credit <= _LOW_CREDIT) & (before.credit > _LOW_CREDIT)
 
 

@@ -88,8 +88,9 @@ class Request(NamedTuple):
         moves_jumps = solver.has_jumps and bool(moves.grid.stop_times)
         solver = replace(solver, derivative_order=derivatives.order, moves_jumps=moves_jumps)
         solver = replace(solver, history=0, dense=0)
-        # Saves and stops are left out of the probe: they have no size to be changed by.
-        in_probe = moves._replace(grid=jax.tree.map(lambda _: False, moves.grid))
+        # Of the grid's times, only those at which f may jump start a motion of their own.
+        of_grid = jax.tree.map(lambda _: False, moves.grid)._replace(stop_times=moves_jumps)
+        in_probe = moves._replace(grid=of_grid)
         sizes = _with_sizes_of_times(_with_sizes_of_zeros(problem))
         return Request(
             solver=solver,
@@ -118,12 +119,15 @@ def _with_sizes_of_zeros(problem: TracedProblem) -> TracedProblem:
 
 
 def _with_sizes_of_times(problem: TracedProblem) -> TracedProblem:
-    """The problem with the span, in place of each impulse's time, as the size to change that by.
+    """The problem with the span, in place of each jump's time, as the size to change that by.
 
-    The derivative by such a time starts from the jump in f that the impulse causes. If f is stiff,
-    that is far larger than the jump in y, and steps that suit y do not resolve its decay.
+    The derivative by such a time starts from the jump in f there. If f is stiff, it then has a
+    transient that steps which suit y do not resolve.
     """
+    grid = problem.grid
+    span = grid.last - grid.first
+    problem = problem._replace(grid=grid._replace(stop_times=jnp.full_like(grid.stop_times, span)))
     if problem.impulses is None:
         return problem
-    sizes = jnp.full_like(problem.impulses.times, problem.grid.last - problem.grid.first)
+    sizes = jnp.full_like(problem.impulses.times, span)
     return problem._replace(impulses=problem.impulses._replace(times=sizes))

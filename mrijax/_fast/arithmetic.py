@@ -60,7 +60,7 @@ def recentre(coefficients: Sequence[Array], x: Array) -> list[Array]:
     return shifted
 
 
-def irregular(like: Array, phase: float = 0.0) -> Array:
+def irregular(like: Array, phase: Array | float = 0.0) -> Array:
     """Fixed numbers of size 0.5 to 1.5, whose signs and sizes follow no pattern of a model."""
     index = jnp.arange(1, like.size + 1, dtype=jnp.int32).reshape(like.shape)
     # The remainder of a float would take a call of the C library for each entry.

@@ -18,6 +18,7 @@ from mrijax._batching.member import loop_per_member
 from mrijax._fast import switching
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import FastSolver, FastTerm, Fault, ForcedProblem, Trial, Work, fault_if
+from mrijax._fast.excitation import excite_probe
 from mrijax._fast.observer import FastObserver, Rows, WholeState
 from mrijax._fast.peaks import Peaks
 from mrijax._fast.sizing import FastAttempt, FastVerdict, SizingMemory, StepSizing
@@ -297,6 +298,8 @@ def _step_to(
 ) -> tuple[FastState, Tape | None]:
     """Step to the goal. Each solver has a loop of its own, which other members never enter."""
     running = state.running
+    if task.problem.term.norm.slack is not None and not method.solvers[0].is_exact:
+        state = state._replace(x=excite_probe(task.problem.term.norm, state.x))
     switch = state.control.switch
     most_attempts = task.budget
     if switch is not None:

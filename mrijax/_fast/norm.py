@@ -11,7 +11,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from mrijax._jax.fields import STATIC
 from mrijax._jax.hoisting import Hoisted
-from mrijax._jax.types import Vector
+from mrijax._jax.types import Flag, Vector
 
 # A sensitivity that falls by more than this in one step is not excused by its old size. The error
 # that may stay behind grows in proportion: at 300, a stiff dosing model kept 5,800 tolerances.
@@ -44,11 +44,14 @@ class Norm:
     tolerances: Tolerances | None = None  # None if the user's own function decides what matters
     # If this is given, the tangent of the innermost `jax.jvp` is held to the tolerance too.
     slack: Slack | None = field(default=None, metadata=STATIC)
+    heeds_probe: Flag | None = None  # Where this is false, that tangent is let off.
 
     def __call__(self, error: Vector, *ys: Vector, is_implicit: bool = False) -> Array:
         """Each entry is weighted by its largest size among `ys`, which are in order of time."""
         if self.slack is None:
             return _measure(self.scaled, error, ys)
+        if self.heeds_probe is not None:
+            error = jnp.where(self.heeds_probe, error, lax.stop_gradient(error))
         state_slack = self.slack.implicit_step if is_implicit else 1.0
         return _with_sensitivity(state_slack, self.slack.sensitivity, self.scaled, error, ys)
 

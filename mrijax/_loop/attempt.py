@@ -3,22 +3,27 @@
 from dataclasses import replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mrijax._fast.norm import Norm
 from mrijax._jax.trees import read_row
 from mrijax._jax.types import Count, Flag, Time
 from mrijax._loop import events
-from mrijax._loop.grid import time_within
+from mrijax._loop.grid import smallest_step, time_within
 from mrijax._loop.judge import approves
 from mrijax._loop.observer import Observer, Searches, Sought
 from mrijax._loop.rows import Rows
 from mrijax._loop.state import Crossing, Move, Solver, State, TracedProblem
 from mrijax._slow.contract import Observations, SlowStep, SlowTask
+from mrijax._slow.equation import Equation
 
 # The fast attempts that closing in on an event may take. Halving a step from 1 down to the square
 # of the float spacing takes about 100, and each may need a rejection and a second approach.
 _ATTEMPTS_TO_LOCATE = 400
+# In smallest steps. A solve gives up at two, so this leaves room for a rejection or two above that.
+_SHORTEST_PROBED_STEP = 16
 
 
 def new_task(
@@ -89,7 +94,7 @@ def _task(
     uses_end_slope = solver.checks_end | sees_inside
     stop_for_end = jnp.where(uses_end_slope, state.stop, grid.stop_after(state.stop, end))
     return SlowTask(
-        equation=problem.equation,
+        equation=_equation_for_step(solver, problem.equation, state.forward_time, end),
         interval=grid.interval(state.stop, state.forward_time, end, solver.method.overshoots),
         y=state.y,
         ratio=None if proposal.ratio is None else jnp.asarray(proposal.ratio),
@@ -103,6 +108,25 @@ def _task(
         end_time=grid.time(stop_for_end, end),
         observer=observer,
     )
+
+
+def _equation_for_step(solver: Solver, equation: Equation, start: Time, end: Time) -> Equation:
+    """The equation, with norms that let the probe off if the step can hardly be any shorter.
+
+    A kink in f is a jump in the probe's equation. Where the probe starts from zero there, no step
+    may be short enough for `atol`, although its error is no more than the rounding of the time.
+    """
+    if not solver.derivative_order:
+        return equation
+    heeds_probe = end - start > _SHORTEST_PROBED_STEP * smallest_step(start)
+
+    def is_norm(part: object) -> bool:
+        return isinstance(part, Norm)
+
+    def with_flag(part: object) -> object:
+        return replace(part, heeds_probe=heeds_probe) if isinstance(part, Norm) else part
+
+    return jax.tree.map(with_flag, equation, is_leaf=is_norm)
 
 
 def _approve_any(slow_error: Array, fast_error: Array) -> Flag:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Work
+from mrijax._fast.excitation import stir_probe
 from mrijax._jax.trees import count, read_row, select, when, when_any
 from mrijax._jax.types import Count, Flag, Time, Vector
 from mrijax._loop import delays, jumps, nonnegative, ties
@@ -153,6 +154,8 @@ def _restart(solver: Solver, problem: TracedProblem, state: State, active: Flag)
         y, delay, slow, work = now
         if solver.derivative_order:
             y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.derivative_order))
+        if solver.moves_jumps and equation.norm.slack is not None:
+            y = stir_probe(y, state.stop)
         slow, more_work = solver.method.restart(equation, t, y.value, slow)
         return y, jnp.zeros_like(delay), slow, work.plus(more_work)
 

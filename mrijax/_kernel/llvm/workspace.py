@@ -4,8 +4,8 @@ Each takes the place of the last of its size that died, which is still in the ca
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from itertools import count
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import count, takewhile
 from typing import NamedTuple
 
 from mrijax._kernel.graph.builder import ScalarGraph
@@ -125,13 +125,21 @@ class _Lifetimes:
     def _lifetime(self, node: Node, uses: list[_Access]) -> tuple[int, int]:
         """What is used in a loop, and made outside it, must last through all of its turns."""
         home = self._homes.get(node, node.block)
+        # The results of a branch outlast it, so a loop may lie beside the home and not inside it.
+        around_home = set(_outwards(home))
         times = [self._births.get(node, uses[0].time), uses[-1].time]
-        for block in {use.block for use in uses}:
-            while block.depth > home.depth and block.parent and block.region:
-                if block is block.region.body and block.region.repeats:
+        for innermost in {use.block for use in uses}:
+            for block in takewhile(lambda block: block not in around_home, _outwards(innermost)):
+                if block.region and block is block.region.body and block.region.repeats:
                     times += self._spans[block.region]
-                block = block.parent
         return min(times), max(times)
+
+
+def _outwards(block: Block | None) -> Iterator[Block]:
+    """The block, and all that lie around it."""
+    while block is not None:
+        yield block
+        block = block.parent
 
 
 def lay_out(

@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 
 from mrijax._batching import lowering
 from mrijax._batching.parameters import MemberParams
+from mrijax._jax.collector import collector_paused
 from mrijax._jax.shortcuts import shortcut
 from mrijax._kernel.choice import suits_a_kernel
 from mrijax._kernel.rules.pooling import Pooled, pool
@@ -23,6 +24,7 @@ from mrijax._kernel.targets import cpu
 from mrijax._kernel.unsupported import Unsupported
 
 
+@collector_paused()
 def with_pooled_sums(function: Callable[[], Sequence[Array]]) -> list[Array]:
     """`function()`, in a program that is being lowered for a CPU and will not be transformed."""
     closed = jax.make_jaxpr(function)()

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 from mrijax._ir.cost import operation_cost
 from mrijax._ir.primitives import Kind
 from mrijax._ir.program import Operation
+from mrijax._jax.collector import collector_paused
 from mrijax._kernel.rules.batch import GENEROUS
 from mrijax._kernel.rules.pooling import Deposit
 from mrijax._kernel.rules.positions import fills_vectors
@@ -47,6 +48,7 @@ class _CostSplit(NamedTuple):
         parallel: The cost of what it can do a vector of entries at a time, but for:
         products: The cost of products with large matrices.
         matrices: The sizes of those.
+        itemsize: The bytes of the widest number in those products.
     """
 
     largest: int = 0
@@ -54,6 +56,7 @@ class _CostSplit(NamedTuple):
     parallel: float = 0
     products: float = 0
     matrices: frozenset[int] = frozenset()
+    itemsize: int = 0
 
     def plus(self, other: "_CostSplit", times: int = 1) -> "_CostSplit":
         return _CostSplit(
@@ -62,6 +65,7 @@ class _CostSplit(NamedTuple):
             parallel=self.parallel + times * other.parallel,
             products=self.products + times * other.products,
             matrices=self.matrices | other.matrices,
+            itemsize=max(self.itemsize, other.itemsize),
         )
 
     @property
@@ -114,7 +118,12 @@ def _work_of(operation: Operation) -> _CostSplit:
         terms = prod(operation.inputs[0].shape[axis] for axis in summed)
         largest = max(operation.outputs[0].size, terms)
         if biggest.size >= LARGE_MATRIX:
-            return _CostSplit(largest, products=cost, matrices=frozenset([biggest.size]))
+            return _CostSplit(
+                largest,
+                products=cost,
+                matrices=frozenset([biggest.size]),
+                itemsize=operation.outputs[0].dtype.itemsize,
+            )
     is_indexed = operation.name == "gather" or operation.kind in (Kind.SCATTER, Kind.CUMULATIVE)
     if biggest.size > GENEROUS.small and fills_vectors(biggest.shape, _LANES) and not is_indexed:
         return _CostSplit(largest, parallel=cost)
@@ -175,6 +184,13 @@ def across_members(
     return work.largest <= _LARGEST_ARITHMETIC and work.shared(members) < work.alone
 
 
+def is_mostly_single_products(jaxpr: Traced, repeated: bool = False) -> bool:
+    """Whether most of the work is products with large matrices, in single precision."""
+    work = _repeated_work(jaxpr, repeated)
+    return work.is_mostly_products and work.itemsize == 4
+
+
+@collector_paused()
 def suits_a_kernel(jaxpr: Traced, repeated: bool = False) -> bool:
     """Whether a program loops, or is the body of a loop, and is of a size for a kernel."""
     has_effects = not isinstance(jaxpr, Usage) and bool(jaxpr.effects)

@@ -12,11 +12,13 @@ from jax.extend.core import ClosedJaxpr
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
-from mrijax._kernel.choice import across_members, suits_a_kernel
+from mrijax._jax.collector import collector_paused
+from mrijax._kernel.choice import across_members, is_mostly_single_products, suits_a_kernel
 from mrijax._kernel.graph.instructions import INDEX
 from mrijax._kernel.llvm.emit import INTERRUPTS, Emitter
 from mrijax._kernel.llvm.lanes import Lanes
 from mrijax._kernel.llvm.ramps import RampEmitter
+from mrijax._kernel.llvm.workspace import ALIGNMENT
 from mrijax._kernel.member import AxisLike, LoopLike
 from mrijax._kernel.rules.batch import Capabilities, Pooling, translate
 from mrijax._kernel.rules.pooling import Pooled
@@ -39,20 +41,27 @@ class HostKernel(NamedTuple):
     keys: list[int]
 
 
-def _width(count: int) -> int:
-    """Two registers of doubles if there is work for them, so that one works while the other waits.
+def _width(count: int, itemsize: int = 8) -> int:
+    """Two registers of numbers if there is work for them, so that one works while the other waits.
 
-    More lanes than eight would gain less than they lose by waiting for the slowest member.
+    More lanes than eight would gain less than they lose by waiting for the slowest member, unless
+    one register holds them all.
     """
-    register = host.vector_bytes() // 8
+    register = host.vector_bytes() // itemsize
     enough = 1 << (count - 1).bit_length()
-    return min(enough, 2 * register, _MOST_LANES)
+    return min(enough, 2 * register, max(register, _MOST_LANES))
 
 
-def _accumulators(width: int) -> int:
+def _accumulators(width: int, itemsize: int = 8) -> int:
     """Running sums may take half of the registers, which leaves the rest for their terms."""
-    registers_each = -(-8 * width // host.vector_bytes())
+    registers_each = -(-itemsize * width // host.vector_bytes())
     return host.vector_registers() // (2 * registers_each)
+
+
+def _over_entries(itemsize: int = 8) -> Capabilities:
+    """The target of a graph whose vectors hold neighbouring entries."""
+    width = _width(ALIGNMENT // itemsize, itemsize)
+    return Capabilities(width, _accumulators(width, itemsize), has_aliases=True)
 
 
 def _batch(lanes: Lanes, members: int, signature: ffi.Signature, totals: Mapping[int, int]) -> str:
@@ -103,24 +112,25 @@ def prepare(
         aval.size for i, aval in enumerate(program.in_avals) if any(x.batched[i] for x in axes)
     }
     body = program.jaxpr if pooled is None else pooled.usage
-    entries = _width(_MOST_LANES)
-    alone = Capabilities(width=entries, accumulators=_accumulators(entries), has_aliases=True)
     if members > 1 and across_members(body, loop is not None, own_sizes, members):
-        width = _width(members)
+        itemsize = 4 if is_mostly_single_products(body, loop is not None) else 8
+        width = _width(members, itemsize)
         lanes = host.lanes(width, stride=width)
         keys = ordering.telling(program, loop, axes)
-        target = Capabilities(width=1, accumulators=_accumulators(width), has_aliases=True)
-        pooling = pooled and Pooling(pooled, width, routines=alone)
+        accumulators = _accumulators(width, itemsize)
+        target = Capabilities(width=1, accumulators=accumulators, has_aliases=True)
+        pooling = pooled and Pooling(pooled, width, routines=_over_entries(itemsize))
         translation = translate(program, loop, axes, target, bool(keys), pooling)
         emitter = Emitter(translation.graph, lanes)
     else:
         lanes = host.lanes(1, stride=1)
         keys = []
-        pooling = pooled and Pooling(pooled, lanes=1, routines=alone)
-        translation = translate(program, loop, axes, alone, pooling=pooling)
-        emitter = RampEmitter(translation.graph, host.lanes(entries, stride=1))
+        target = _over_entries()
+        pooling = pooled and Pooling(pooled, lanes=1, routines=target)
+        translation = translate(program, loop, axes, target, pooling=pooling)
+        emitter = RampEmitter(translation.graph, host.lanes(target.width, stride=1))
     for name, routine in translation.graph.routines.items():
-        of_routine = RampEmitter(routine, host.lanes(entries, stride=1))
+        of_routine = RampEmitter(routine, host.lanes(routine.width, stride=1))
         of_routine.define_function(name)
         assert not of_routine.offsets, "A routine is given no workspace."
         emitter.definitions |= of_routine.definitions
@@ -156,6 +166,7 @@ def obstacle(
     return None
 
 
+@collector_paused()
 def lower(
     context: mlir.LoweringRuleContext,
     operands: Sequence[ir.Value],
@@ -167,6 +178,7 @@ def lower(
     return _call(context, operands, prepare(program, loop, axes), axes)
 
 
+@collector_paused()
 def lower_pooled(
     context: mlir.LoweringRuleContext,
     operands: Sequence[ir.Value],

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
+from mrijax._jax.collector import collector_paused
 from mrijax._kernel.llvm.emit import Emitter
 from mrijax._kernel.llvm.lanes import Lanes, Routine
 from mrijax._kernel.member import AxisLike, LoopLike
@@ -115,6 +116,7 @@ def assemble(text: str) -> str:
         return machine.emit_assembly(module)
 
 
+@collector_paused()
 def lower(
     context: mlir.LoweringRuleContext,
     operands: Sequence[ir.Value],

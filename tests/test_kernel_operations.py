@@ -418,3 +418,20 @@ def test_only_a_weighted_sum_leaves_out_a_term_whose_weight_is_zero():
     plain, weighted = in_a_kernel(sums)(np.array([[np.nan, 1], [np.inf, 2], [5, 3]]))
     np.testing.assert_array_equal(plain, [np.nan, np.nan, 6])
     np.testing.assert_array_equal(weighted, [2, 4, 6])
+
+
+def test_the_result_of_a_branch_lasts_through_a_later_loop_that_reads_it(vectors):
+    def branch_and_loop(x):
+        chosen = lax.cond(x[0] > 0, jnp.sin, jnp.cos, x)
+
+        def turn(state):
+            i, total = state
+            # The first of these reads the branch's result, and the others want as much room.
+            weights = jnp.cumsum(chosen + i)
+            for _ in range(3):
+                weights = jnp.cumsum(jnp.sin(weights))
+            return i + 1, total + weights[-1]
+
+        return lax.while_loop(lambda state: state[0] < 3, turn, (0 * x[0], 0 * x[0]))
+
+    assert_agrees(branch_and_loop, np.random.default_rng(6).normal(size=(3, 80)), ulps=2**20)

@@ -5,7 +5,7 @@ that sees only the error overshoots again and again. But the error of a rejected
 the stiffest mode, and a difference of f_fast in that direction measures the mode's rate.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from mrijax._fast.contract import FastTerm, ForcedProblem, Trial, Work
 from mrijax._fast.explicit import Explicit
-from mrijax._fast.stiffness import directional_derivative
 from mrijax._jax.trees import count, when_any
 from mrijax._jax.types import Flag, Vector
 from mrijax._methods.tables import ButcherTable
@@ -74,8 +73,12 @@ class Stabilised(Explicit):
         slow_step = jnp.abs(problem.interval.step)
 
         def measure(_: _StiffestRate) -> _StiffestRate:
-            image = directional_derivative(problem, tau, x, problem.rate(tau, x), error)
-            rate = problem.term.norm.of_values(image, x) / stability_interval(self.table)
+            norm = problem.term.norm.of_values
+            size = problem.term.norm.difference_step(x)
+            nearby = x + error * (size / norm(error, x))
+            # A loop keeps the program to one more copy of f.
+            rates = lax.map(partial(problem.rate, tau), jnp.stack([x, nearby]))
+            rate = norm((rates[1] - rates[0]) / size, x) / stability_interval(self.table)
             rate = jnp.where(jnp.isfinite(rate), rate, 0)
             rate = jnp.minimum(rate, _DEEPEST_CUT / h / slow_step)
             return _StiffestRate(rate, age=jnp.zeros_like(rate))

@@ -2,7 +2,7 @@
 
 Run as a script with a release on the path, this file writes the checkpoints of that release's
 format. Each search is interrupted in its second mesh, and `answers.json` holds what it finds when
-it is not. Commit 8d922ca wrote version 1, and commit 55acae7 wrote version 2.
+it is not. Commit 8d922ca wrote version 1, commit 55acae7 version 2, and commit 667dae2 version 3.
 """
 
 import json
@@ -18,10 +18,11 @@ from mrijax.problems import kaps, kpr
 from mrijax.tuning import Case, Suite, _checkpoint, mesh_search
 
 DATA = Path(__file__).with_name("data")
-FOLDERS = {1: DATA, 2: DATA / "version_2"}
+FOLDERS = {1: DATA, 2: DATA / "version_2", 3: DATA / "version_3"}
 NAMES = {
     1: ("sub_cycles", "partial_norm", "adaptive_fast_steps"),
     2: ("sub_cycles", "optimal_baseline", "implicit", "adaptive_fast_steps", "fast_tolerance"),
+    3: ("sub_cycles", "adaptive_fast_steps", "fast_tolerance"),
 }
 
 

@@ -37,6 +37,7 @@ def stored(version, name, folder):
     [
         (1, "sub_cycles"),
         (2, "sub_cycles"),
+        (3, "sub_cycles"),
         pytest.param(1, "partial_norm", marks=EXHAUSTIVE),
         pytest.param(2, "optimal_baseline", marks=EXHAUSTIVE),
         pytest.param(2, "implicit", marks=EXHAUSTIVE),
@@ -54,7 +55,9 @@ def test_an_old_checkpoint_of_sub_cycles_resumes_to_its_answer(version, name, tm
     [
         (1, "adaptive_fast_steps"),
         (2, "adaptive_fast_steps"),
+        (3, "adaptive_fast_steps"),
         pytest.param(2, "fast_tolerance", marks=EXHAUSTIVE),
+        pytest.param(3, "fast_tolerance", marks=EXHAUSTIVE),
     ],
 )
 def test_an_old_checkpoint_of_adaptive_fast_steps_goes_on_where_it_stopped(
@@ -106,8 +109,9 @@ class Drifting(Bowl):
         (2, {"factor": 1.01, "fingerprint": "b", "computed": True}, True),
         (2, {"factor": 1.01, "fingerprint": "b"}, False),
         (2, {"factor": 1.5, "fingerprint": "b", "computed": True, "adaptive": True}, False),
-        (3, {"factor": 1.01, "adaptive": True}, False),
-        (3, {"fingerprint": "b", "computed": True}, False),
+        (3, {"factor": 1.5, "adaptive": True}, True),
+        (4, {"factor": 1.01, "adaptive": True}, False),
+        (4, {"fingerprint": "b", "computed": True}, False),
     ],
 )
 def test_only_what_a_new_solver_explains_is_excused(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 FORMAT = "mrijax mesh search"
 # Every version has the same fields. The number rises with each release whose solver takes other
 # steps, so that a resumed search knows whether the solver may have changed the stored score.
-VERSION = 3
+VERSION = 4
 # Gains are whole numbers of fiftieths, so that meshes meet exactly and survive a checkpoint.
 DIVISIONS = 50
 _REMEDY = "It has been left as it is: move it away to start afresh, or give another path."

@@ -178,3 +178,17 @@ def test_an_event_that_only_counts_goes_on_while_its_swings_fade():
 def test_a_jump_of_the_wrong_shape_is_asked_for_the_whole_state(options):
     with pytest.raises(ValueError, match="Return the whole new state"):
         linear(**options)
+
+
+def test_an_event_fires_in_a_transient_that_the_floats_of_the_time_cannot_resolve():
+    def relax(t, y, _):
+        return 1e5 * (1 - y)
+
+    def is_half_way(t, y, _):
+        return y - 0.5
+
+    ts = np.array([100, 110], np.float32)
+    solution = mrijax.integrate(relax, np.float32(0.1), ts, event=is_half_way)
+    assert solution.status == mrijax.Status.EVENT
+    assert solution.y_final == pytest.approx(0.5, rel=1e-3)
+    assert solution.t_final == pytest.approx(100, abs=1e-4)

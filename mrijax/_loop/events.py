@@ -40,6 +40,11 @@ _NEGLIGIBLE = 1e-4
 # The rounding errors, in units of the float spacing, that a state or a time is taken to have.
 _ROUNDING_AT_EVENT = 4
 _ROUNDING_AT_START = 32
+# In float32, a stiff transient can be over within such a rounding of the time. Events are located
+# more finely than that. So the motion that counts as rounding is at most this share of the state,
+# plus so many times `atol`. Both are well above what locating an event leaves in float32.
+_MOST_MOTION = 1e-3
+_MOST_MOTION_AT_ZERO = 100
 
 
 @jax.tree_util.register_dataclass
@@ -117,8 +122,10 @@ def first_search(
     y, slope = lax.stop_gradient((y, slope))
     rounding = _ROUNDING_AT_START * jnp.finfo(y.dtype).eps
     pattern = irregular(y)
-    negligible = _NEGLIGIBLE / norm.of_values(pattern, jnp.zeros_like(y))
-    dy = pattern * (rounding * (jnp.abs(y) + jnp.abs(t * slope)) + negligible)
+    absolute_tolerance = 1 / norm.of_values(pattern, jnp.zeros_like(y))
+    most_motion = _MOST_MOTION * jnp.abs(y).max() + _MOST_MOTION_AT_ZERO * absolute_tolerance
+    motion = jnp.minimum(rounding * jnp.abs(t * slope), most_motion)
+    dy = pattern * (rounding * jnp.abs(y) + motion + _NEGLIGIBLE * absolute_tolerance)
     values, slack = events.values_and_blur(t, y, rounding * t, dy)
     directions = np.array(events.directions, y.dtype)
     is_past = jnp.where(directions == 0, jnp.abs(values) <= slack, directions * values >= 0)

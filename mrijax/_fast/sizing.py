@@ -138,6 +138,7 @@ def _with_takeoff(attempt: FastAttempt, watch: TakeoffWatch) -> tuple[Array, Tak
         error=trial.error,
         usual_error=attempt.error,
         tolerance=attempt.tolerance,
+        is_clipped=attempt.problem.term.is_clipped,
     )
     wanted = attempt.wanted & _passes(attempt, attempt.error)
     # One unstable step below `atol` does no harm, unless f sees only its positive swings.

@@ -82,6 +82,7 @@ class TriedStep(NamedTuple):
     error: Vector
     usual_error: Array  # its norm
     tolerance: Array  # the share of `rtol` and `atol` that the step is held to
+    is_clipped: Flag | bool  # as in `FastTerm`
 
 
 class TakeoffWatch(NamedTuple):
@@ -160,7 +161,10 @@ def _measure(tolerances: Tolerances, step: TriedStep) -> tuple[Vector, _Takeoff]
     new = jnp.abs(step.end)
     speed_up = jnp.abs(step.last_rate) - jnp.abs(step.first_rate)
     is_small = new < tolerances.atol / rtol
-    weights = jnp.where(is_small & (new > old) & (speed_up > 0), 1 / tolerances.atol, 0)
+    has_leapt = is_small & (new - old > _ALARMING_RISE * old)
+    takes_off = is_small & (new > old) & (speed_up > 0)
+    # A seed may first pass into another entry. Clipping changes its amount if that is unresolved.
+    weights = jnp.where(takes_off | (step.is_clipped & has_leapt), 1 / tolerances.atol, 0)
     # An entry that was at rest has been set off by something else, and so does not count.
     own_weights = jnp.where(step.first_rate != 0, weights, 0)
 
@@ -169,7 +173,7 @@ def _measure(tolerances: Tolerances, step: TriedStep) -> tuple[Vector, _Takeoff]
 
     before = total(old)
     change = total(new - old)
-    rate = total(speed_up) / change
+    rate = total(jnp.abs(speed_up)) / change
     rise = change / before
     return weights, _Takeoff(
         error=total(jnp.abs(step.error)) / (_SLACK * rtol * (before + change) + _NEGLIGIBLE),
@@ -177,7 +181,7 @@ def _measure(tolerances: Tolerances, step: TriedStep) -> tuple[Vector, _Takeoff]
         # Noise in the rate must not pass for more growth than there was.
         growth=jnp.minimum(rate * step.h * jnp.abs(step.slow_step), rise),
         is_beyond_noise=rise * rise > _SLACK * rtol * step.tolerance,
-        is_alarming=(is_small & (new - old > _ALARMING_RISE * old)).any(),
+        is_alarming=has_leapt.any(),
     )
 
 

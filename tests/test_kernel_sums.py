@@ -1,5 +1,7 @@
 """A kernel that sums a large result over its members gives what JAX gives by summing afterwards."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import mrijax
 from mrijax._batching import layouts
 from mrijax._batching.member import call_per_member, loop_per_member
 from mrijax._batching.sums import with_pooled_sums
-from mrijax._kernel.targets import cpu
+from mrijax._kernel.targets import cpu, host
 
 pytest.importorskip("llvmlite")
 
@@ -127,3 +129,40 @@ def test_the_gradient_by_a_shared_matrix_takes_no_matrix_for_each_member():
     lowered = jax.jit(jax.grad(loss)).lower(matrix)
     assert f"3x3x{size}x{size}x" not in lowered.as_text()
     np.testing.assert_allclose(lowered.compile()(matrix), jax.grad(exact)(matrix), atol=1e-6)
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.quick("float32-64")
+def test_layers_and_a_pooled_sum_on_vectors_of_any_size(dtype, vector_bytes, monkeypatch):
+    monkeypatch.setattr(host, "vector_bytes", partial(min, vector_bytes, host.vector_bytes()))
+    rng = np.random.default_rng(0)
+    matrix = (rng.normal(size=(150, 150)) / 12).astype(dtype)
+    starts = rng.normal(size=(19, 150)).astype(dtype)
+
+    def layers(matrix, x):
+        def turn(state, _):
+            _, i, x, total = state
+            return (i < 2, i + 1, jnp.tanh(x @ matrix), total + outer(x, x)), None
+
+        first = jnp.array(True), jnp.array(0), x, jnp.zeros_like(matrix)
+        (_, _, x, total), _ = loop_per_member(turn, first, None)
+        return x, total
+
+    def pooled(matrix, starts):
+        def both():
+            member = partial(layers, matrix)
+            ends, totals = jax.vmap(lambda x: call_per_member(partial(member, x)))(starts)
+            return ends, totals.sum(axis=0)
+
+        return with_pooled_sums(both)
+
+    lowered = jax.jit(pooled).lower(matrix, starts)
+    assert "19x150x150" not in lowered.as_text()
+    ends, total = lowered.compile()(matrix, starts)
+    states = [starts.astype(float)]
+    for _ in range(3):
+        states.append(np.tanh(states[-1] @ matrix))
+    tolerance = 500 * np.finfo(dtype).eps
+    np.testing.assert_allclose(ends, states[-1], atol=tolerance)
+    np.testing.assert_allclose(total, sum(x.T @ x for x in states[:-1]), atol=tolerance)

@@ -108,7 +108,7 @@ def spelled_out(
 
 def _block_shape(shape: Shape, most_entries: int, widest: int) -> Shape:
     """The shape of a block of the last entries, such that few are left over at each end."""
-    lengths = []
+    lengths: list[int] = []
     for length in reversed(shape):
         longest = most_entries if lengths else min(most_entries, widest)
         blocks = -(-length // max(longest, 1))

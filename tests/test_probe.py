@@ -54,3 +54,21 @@ def test_the_transient_of_a_stop_is_resolved_beside_far_larger_sensitivities():
 
     for end in (0.5, 0.9, 0.99):
         np.testing.assert_allclose(by_end(end), expm((1 - end) * exchange) @ inflow, rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_the_derivative_by_the_time_of_an_impulse_into_a_stiff_split():
+    exchange = np.array([[-5e4, 2e5], [5e4, -2e5]])
+    decay = np.diag([-3.5e-3, -3.8e-3])
+    bolus = np.array([0.7, 0.0])
+
+    def final(time):
+        impulses = mrijax.Impulses(time[None], lambda i, t, y, _: y + bolus)
+        terms = (lambda t, y, _: decay @ y), (lambda t, y, _: exchange @ y)
+        return mrijax.solve(*terms, jnp.array([0.8, 0.2]), [0, 1], impulses=impulses).y_final
+
+    rates, modes = np.linalg.eig(exchange + decay)
+    derivative = jax.jit(jax.jacfwd(final))
+    for time in (0.1, 0.5, 0.9):
+        expected = -modes @ (rates * np.exp(rates * (1 - time)) * np.linalg.solve(modes, bolus))
+        np.testing.assert_allclose(derivative(time), expected, atol=1e-4)

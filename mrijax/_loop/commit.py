@@ -7,6 +7,7 @@ traced only while `solver.derivative_order` is above zero.
 from functools import partial
 
 import jax.numpy as jnp
+from jax import lax
 
 from mrijax._fast.arithmetic import Sum
 from mrijax._fast.contract import Work
@@ -19,6 +20,11 @@ from mrijax._loop.records import Records, write_save
 from mrijax._loop.state import Move, Solver, State, TracedProblem
 from mrijax._loop.step_end import time_scale
 from mrijax._slow.contract import SlowState, SlowStep, SlowTask
+from mrijax._slow.equation import Equation
+
+# The first step after a moving impulse may change the state by this share of itself. Steps then
+# grow fivefold at most, so about three of them lie within a transient.
+_FIRST_CHANGE = 0.05
 
 
 def arrive(
@@ -152,10 +158,11 @@ def _restart(solver: Solver, problem: TracedProblem, state: State, active: Flag)
 
     def restarted(now: tuple[Sum, Time, SlowState, Work]) -> tuple[Sum, Time, SlowState, Work]:
         y, delay, slow, work = now
-        if solver.derivative_order:
-            y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.derivative_order))
+        # This comes first, as the shift may be huge, and stirring would make a part of it last.
         if solver.moves_jumps and equation.norm.slack is not None:
             y = stir_probe(y, state.stop)
+        if solver.derivative_order:
+            y = y.plus(delays.shift(equation, t + delay, y.value, -delay, solver.derivative_order))
         slow, more_work = solver.method.restart(equation, t, y.value, slow)
         return y, jnp.zeros_like(delay), slow, work.plus(more_work)
 
@@ -163,7 +170,21 @@ def _restart(solver: Solver, problem: TracedProblem, state: State, active: Flag)
         active, restarted, (state.y, state.delay, state.slow, state.work)
     )
     state = state._replace(y=y, delay=delay, slow=slow, work=work)
+    if solver.moves_jumps and problem.impulses is not None and solver.checks_end:
+        step = when_any(active, partial(_within_transient, equation, t, y), state.proposal.step)
+        state = state._replace(proposal=state.proposal._replace(step=step))
     if state.release_search is None:
         return state
     fresh = ReleaseSearch.first(y.value, time_scale(problem, state))
     return state._replace(release_search=select(active, fresh, state.release_search))
+
+
+def _within_transient(equation: Equation, t: Time, y: Sum, step: Time) -> Time:
+    """The step after an impulse, shortened to resolve the motion that this has set off.
+
+    The derivative by the impulse's time starts as large as f. If that is stiff, a long step gives
+    the slow term's first value far too much weight, which a large probe need not show.
+    """
+    equation, t, state = lax.stop_gradient((equation, t, y.value))
+    longest = _FIRST_CHANGE * jnp.abs(state).max() / jnp.abs(equation.slope(t, state)).max()
+    return jnp.where(longest > 0, jnp.minimum(step, longest), step)

@@ -84,12 +84,12 @@ def test_a_cheap_slow_term_is_left_unless_its_split_saves_most_evaluations():
     def rotation(t, y, rate):
         return rate * (1 + 0.1 * y[2]) * jnp.array([y[1], -y[0], 0])
 
-    def run(rate, max_steps):
+    def run(rate, max_steps, f_slow=warming):
         y0 = jnp.array([0, 1.0, 0])
-        return mrijax.solve(warming, rotation, y0, TS, rate, max_steps=max_steps)
+        return mrijax.solve(f_slow, rotation, y0, TS, rate, max_steps=max_steps)
 
-    rates = np.array([3.0, 500, 20])
-    found = jax.vmap(run)(rates, np.array([10_000, 10_000, 400]))
+    rates = np.array([3.0, 500, 20, 20])
+    found = jax.vmap(run)(rates, np.array([10_000, 10_000, 400, 10_000]))
     assert found.success.all()
     phase = rates[:, None] * (TS + 0.1 * (1 - np.cos(3 * TS)) / 3)
     np.testing.assert_allclose(found.ys[..., 0], np.sin(phase), atol=2e-3)
@@ -97,8 +97,11 @@ def test_a_cheap_slow_term_is_left_unless_its_split_saves_most_evaluations():
     # As one function, each evaluation counts as a slow one and as a fast one.
     slow_share = found.stats.slow_evals / found.stats.fast_evals
     assert slow_share[0] > 0.6 and slow_share[1] < 0.1
-    # The last member's limit leaves no room for the further steps of one function.
-    assert slow_share[2] < 0.2
+    # The third member's limit leaves no room for the further steps of one function.
+    assert slow_share[2] < 0.2 and slow_share[3] > 0.6
+    # A mark is taken at its word.
+    marked = run(20.0, 10_000, mrijax.slow(warming))
+    assert marked.stats.slow_evals / marked.stats.fast_evals < 0.2
 
 
 def test_a_smooth_and_costly_slow_term_falls_back_on_a_stiff_solver_alone():

@@ -72,8 +72,7 @@ def test_many_saves_cost_no_slow_evaluations():
 
     def run(ts, **options):
         terms = problem.f_slow, problem.f_fast, problem.y0
-        # With the controller named, the solve keeps its split.
-        return mrijax.solve(*terms, ts, rtol=1e-6, atol=1e-6, controller=mrijax.HTol(), **options)
+        return mrijax.solve(*terms, ts, rtol=1e-6, atol=1e-6, **options)
 
     dense = run(np.linspace(0, problem.ts[-1], 1001), history=400)
     assert int(dense.stats.slow_evals) <= 1.1 * int(run(problem.ts[::10]).stats.slow_evals)

@@ -75,7 +75,8 @@ def runs(name: str, problem: Problem, method: str) -> Iterator[tuple[float, int,
     for rtol in TOLERANCES:
         atol = rtol * (1e-6 if name == "rober" else 1e-2)
         found = mrijax.solve(
-            problem.f_slow,
+            # Counts matter where the slow term is costly, which the mark says of these cheap ones.
+            mrijax.slow(problem.f_slow),
             problem.f_fast,
             problem.y0,
             problem.ts,

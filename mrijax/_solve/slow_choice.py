@@ -40,6 +40,7 @@ from mrijax._solve.fast_choice import FastPart, Use, fast_part, fast_part_around
 from mrijax._solve.levels import Level, level, slow_evaluation_cost
 from mrijax._solve.terms import IMEX, Field, Multirate
 from mrijax._structure.costly import Additive, InnerPart, cut
+from mrijax._structure.mark import holds_a_mark
 from mrijax._structure.smoothness import is_smooth
 
 # The corrector then has order 9. Higher orders are stable only for very short steps.
@@ -277,7 +278,9 @@ def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice
         method=Fallback(
             split=choice.method,
             whole=_single_rate(assembly, fast),
-            cost_ratio=_cost_ratio(fast.method, choice.fast),
+            # A mark says that its part is costly, whatever the cost model makes of it.
+            cost_ratio=math.inf if holds_a_mark(whole) else _cost_ratio(fast.method, choice.fast),
+            saves=len(assembly.given.ts),
         ),
     )
 

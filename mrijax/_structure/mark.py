@@ -13,7 +13,8 @@ from typing import Generic, ParamSpec, TypeVar
 
 import jax
 
-from mrijax._ir.program import Operation, walk
+from mrijax._ir.program import Operation, flatten, walk
+from mrijax._jax.hoisting import Hoisted
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -79,6 +80,11 @@ class _Marked(Generic[Arguments, Returned]):
         if name.startswith("_") or name == "function":
             raise AttributeError(name)
         return getattr(self.function, name)
+
+
+def holds_a_mark(term: Hoisted) -> bool:
+    """Whether any part of a traced function is marked."""
+    return any(map(is_marked, flatten(term.jaxpr).operations))
 
 
 def is_marked(operation: Operation) -> bool:

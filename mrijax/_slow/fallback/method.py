@@ -50,6 +50,9 @@ _HOLDING_ERROR = 0.02
 # Steps as one function count towards `max_steps`, and may be up to ten times as many as the slow
 # ones. The limit must allow this many times as many as are foreseen.
 _SPARE_STEPS = 10
+# One function must end a step on each save, which the forecast does not count. With fewer slow
+# steps than these to a save, that can be the whole of the gain.
+_STEPS_PER_SAVE = 2
 # A stiff fast solver could often cover a whole slow step at once. One function must also follow the
 # slow part, to a tighter tolerance. On Robertson's kinetics with flow it takes so many steps for
 # each slow one.
@@ -89,6 +92,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
     split: SlowMethod
     whole: SingleRate
     cost_ratio: float  # of a step of the whole equation to a fast step of the split
+    saves: int  # in the whole solve
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -234,6 +238,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         # No gain is foreseen where many saves would each cost evaluations of the slow part, or
         # where the further steps could reach `max_steps`.
         is_cut_by_saves = (tried.saves > 1) & (whole_step < expense.fast_step)
+        is_cut_by_saves |= remaining < _STEPS_PER_SAVE * self.saves * size
         has_room = _SPARE_STEPS * remaining < whole_step * task.attempts_left.astype(size.dtype)
         foreseen_speed = whole_step / (self.cost_ratio * expense.cost_to_compare)
         foreseen_speed = jnp.where(expense.is_stiff, foreseen_speed / _STIFF_STEPS, foreseen_speed)

@@ -95,7 +95,7 @@ def test_a_search_killed_while_saving_resumes_to_the_same_answer(finished, tmp_p
     [
         (lambda text: text[:40], {}, "is damaged or cannot be read"),
         (lambda text: text.replace('"level": 2', '"level": 1'), {}, "checksum does not match"),
-        (lambda text: text.replace('"version": 3', '"version": 9'), {}, "format version 9"),
+        (lambda text: text.replace('"version": 4', '"version": 9'), {}, "format version 9"),
         (lambda text: "[1, 2]", {}, "not written by a mesh search"),
         (str, {"controller": mrijax.PIMR()}, "from another search"),
         (str, {"suite": kaps_suite([1e-3])}, "from another search"),

@@ -28,7 +28,7 @@ from mrijax._jax.types import Time, Vector
 from mrijax._slow.adams.method import Adams
 from mrijax._slow.contract import SlowMethod
 from mrijax._slow.equation import Equation
-from mrijax._slow.fallback.method import SLOW_STEP_OVERHEAD, Fallback
+from mrijax._slow.fallback.method import Fallback
 from mrijax._slow.mri.checked import CheckedTables
 from mrijax._slow.mri.method import Tables
 from mrijax._slow.single_rate import SingleRate
@@ -59,6 +59,9 @@ _ADAMS_BOOKKEEPING = 2000.0
 # benchmark's plain network. So Adams has the cheaper solve beyond some 25 saves. Its gradient there
 # costs as much as that of about 65 single-rate steps, and networks are mostly trained.
 _MANY_SAVES = 64
+# The flops of a slow step beside its evaluations and fast steps. On systems of two and of three
+# equations, the time of a table's step put them at 1,300 and 3,500.
+_SLOW_STEP_OVERHEAD = 2500.0
 # A split whose slow part is not slow is still an explicit method. Over one explicit step of the
 # whole equation it evaluates that part about as often as the step does, and makes about so many
 # fast solves. If those cost less than the step, a smooth split loses by much only if stiff.
@@ -268,7 +271,7 @@ def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice
     if is_prescribed or options.controller_was_given or assembly.given.fast_newton.preconditioner:
         return choice
     fast = fast_part(assembly, whole, None, Use.FALLBACK, all_entries=True)
-    beside_slow_part = _SOLVES_PER_EXPLICIT_STEP * choice.fast.costs[0] + SLOW_STEP_OVERHEAD
+    beside_slow_part = _SOLVES_PER_EXPLICIT_STEP * choice.fast.costs[0] + _SLOW_STEP_OVERHEAD
     # Kinks and jumps make a split lose too, and a stiff solver would cross them at a high price.
     if beside_slow_part < fast.method.costs[0] and is_smooth(whole):
         fast = fast._replace(method=_stiff_solver_alone(fast.method))
@@ -280,6 +283,8 @@ def _with_fallback(assembly: Assembly, choice: Choice, whole: Hoisted) -> Choice
             whole=_single_rate(assembly, fast),
             # A mark says that its part is costly, whatever the cost model makes of it.
             cost_ratio=math.inf if holds_a_mark(whole) else _cost_ratio(fast.method, choice.fast),
+            # An exact solve is worth keeping, so bookkeeping alone is no reason to leave it.
+            step_overhead=0.0 if choice.fast.solvers[0].is_exact else _SLOW_STEP_OVERHEAD,
             saves=len(assembly.given.ts),
         ),
     )

@@ -41,9 +41,6 @@ _MOST_ATTEMPTS = 2**29
 # The split starts again with this share of the last step as one function. It may start at a lower
 # order, and a step that is too short costs less than one that is rejected.
 _RETURNING_STEP = 0.3
-# The flops of a slow step beside its evaluations and fast steps. On systems of two and of three
-# equations, the time of a table's step put them at 1,300 and 3,500.
-SLOW_STEP_OVERHEAD = 2500.0
 # A controller aims at an error of about 0.4. A step with less than this could have been twice as
 # long, so something else has held it.
 _HOLDING_ERROR = 0.02
@@ -92,6 +89,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
     split: SlowMethod
     whole: SingleRate
     cost_ratio: float  # of a step of the whole equation to a fast step of the split
+    step_overhead: float  # what a slow step is charged beside its evaluations and fast steps
     saves: int  # in the whole solve
 
     def __post_init__(self) -> None:
@@ -243,7 +241,7 @@ class Fallback(SlowMethod[ArrayTree, FallbackMemory, _Attempts]):
         foreseen_speed = whole_step / (self.cost_ratio * expense.cost_to_compare)
         foreseen_speed = jnp.where(expense.is_stiff, foreseen_speed / _STIFF_STEPS, foreseen_speed)
         turn = WorkDone(
-            cost=expense.cost + jnp.where(is_whole, 0, SLOW_STEP_OVERHEAD),
+            cost=expense.cost + jnp.where(is_whole, 0, self.step_overhead),
             covered=jnp.where(accepted, step.reached * size, 0),
             attempts=jnp.where(is_whole, jnp.maximum(_fast_attempts(step), 1), 1),
             steps=count(accepted),

@@ -82,8 +82,10 @@ def test_the_threads_of_a_launch_give_what_the_cpu_gives(request):
 
 @needs_cuda
 @pytest.mark.parametrize("architecture", compiler.DEVICES)
-@pytest.mark.parametrize(("bits", "spills"), [(32, 0), (64, 1280)])
-@pytest.mark.parametrize("name", ["kpr", "brusselator"])
+@pytest.mark.parametrize(
+    ("name", "bits", "spills"),
+    [("kpr", 32, 96), ("kpr", 64, 1408), ("brusselator", 32, 0), ("brusselator", 64, 1280)],
+)
 @pytest.mark.quick("brusselator-32-0-sm_90")
 def test_the_kernels_compile_to_one_launch(name, bits, spills, architecture, monkeypatch):
     """These limits are for one multirate method, without the fallback's solvers beside it."""

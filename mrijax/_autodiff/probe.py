@@ -34,14 +34,14 @@ Results = TypeVar("Results")
 Rest = TypeVar("Rest")
 
 # A sensitivity has higher derivatives than its solution, so at equal tolerances it would set the
-# steps of every gradient, and not only of those that need it. With this slack, the gradients of the
-# benchmark's split workloads are typically within one tolerance, as their solutions are.
-_SLACK_IN_A_SPLIT = Slack(sensitivity=6.0, implicit_step=1.0)
+# steps of every gradient, and not only of those that need it. In a split, three times this slack
+# saves up to a third of the steps, but triples the errors of derivatives across a kink in f.
+_SLACK_IN_A_SPLIT = Slack(sensitivity=2.0, implicit_step=1.0, implicit_sensitivity=2.0)
 # A plain solve of one function holds each step to a tenth of the tolerance. Here the probe is held
-# to three times the tolerance, and the state to the tolerance itself in a stiff step, whose errors
-# die out. On the models of Boehm, of air pollution and of a heart cell, that keeps gradients within
-# about one tolerance. More slack saves few steps, as the state then sets them.
-_SLACK_AS_ONE_FUNCTION = Slack(sensitivity=30.0, implicit_step=10.0)
+# to the tolerance itself. The errors of a stiff step die out, so there the state is held to the
+# tolerance, and the probe to three times that. On the models of Boehm, of air pollution and of a
+# heart cell, gradients then stay within about one tolerance.
+_SLACK_AS_ONE_FUNCTION = Slack(sensitivity=10.0, implicit_step=10.0, implicit_sensitivity=30.0)
 
 # Phases for `irregular`, which give each leaf and each imaginary part a pattern of its own. Any
 # numbers would do whose small multiples are not whole.

@@ -25,7 +25,9 @@ class Slack(NamedTuple):
     """The factors by which the errors of a differentiated solve may exceed a plain solve's."""
 
     sensitivity: float
-    implicit_step: float  # of the state, in a step of an implicit solver
+    # In a step of an implicit solver: that of the state, and that of the sensitivity.
+    implicit_step: float
+    implicit_sensitivity: float
 
 
 class Tolerances(NamedTuple):
@@ -53,7 +55,8 @@ class Norm:
         if self.heeds_probe is not None:
             error = jnp.where(self.heeds_probe, error, lax.stop_gradient(error))
         state_slack = self.slack.implicit_step if is_implicit else 1.0
-        return _with_sensitivity(state_slack, self.slack.sensitivity, self.scaled, error, ys)
+        tangent_slack = self.slack.implicit_sensitivity if is_implicit else self.slack.sensitivity
+        return _with_sensitivity(state_slack, tangent_slack, self.scaled, error, ys)
 
     def of_values(self, error: Vector, y: Vector) -> Array:
         """The norm with no regard to any sensitivity."""

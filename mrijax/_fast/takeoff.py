@@ -25,7 +25,7 @@ from jax.typing import DTypeLike
 
 from mrijax._fast import step_size
 from mrijax._fast.norm import Tolerances
-from mrijax._jax.trees import select, when_any
+from mrijax._jax.trees import select, when
 from mrijax._jax.types import Count, Flag, Time, Vector
 
 # The test allows this many times `rtol`. An embedded estimate overstates the error of an
@@ -139,17 +139,17 @@ def second_test(
     """The error of the entries that take off, and the new watch. `feedback` is the `Trial`'s."""
     tolerances, step = lax.stop_gradient((tolerances, step))
 
-    def test(_: tuple[Array, TakeoffWatch]) -> tuple[Array, TakeoffWatch]:
+    def test() -> tuple[Array, TakeoffWatch]:
         weights, found = _measure(tolerances, step)
         counts = watch.credit > (0 if feedback is None else -_FULL_CREDIT)
         if feedback is not None:
             is_held = counts & _is_held(step, found.error)
-            counts = when_any(
-                is_held, lambda _: _feeds_back(step, weights, found, feedback), counts
-            )
+            counts = when(is_held, lambda: _feeds_back(step, weights, found, feedback), counts)
         return _conclude(watch, step, found, counts)
 
-    return when_any(wanted, test, (jnp.zeros_like(step.h), watch))
+    # In lockstep every step makes the test. A branch for the whole batch would make the host wait
+    # for the device, and would keep the step from becoming one CUDA graph.
+    return when(wanted, test, (jnp.zeros_like(step.h), watch))
 
 
 # `jit` lets all the solvers of a program share one trace of this function, and of `_conclude`.

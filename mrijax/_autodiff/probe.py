@@ -39,8 +39,8 @@ Rest = TypeVar("Rest")
 _SLACK_IN_A_SPLIT = Slack(sensitivity=2.0, implicit_step=1.0, implicit_sensitivity=2.0)
 # A plain solve of one function holds each step to a tenth of the tolerance. Here the probe is held
 # to the tolerance itself. The errors of a stiff step die out, so there the state is held to the
-# tolerance, and the probe to three times that. On the models of Boehm, of air pollution and of a
-# heart cell, gradients then stay within about one tolerance.
+# tolerance, and the probe to three times that. On the models of Boehm and of air pollution,
+# gradients then stay within about two tolerances. On a heart cell, whose rates jump, they reach 20.
 _SLACK_AS_ONE_FUNCTION = Slack(sensitivity=10.0, implicit_step=10.0, implicit_sensitivity=30.0)
 
 # Phases for `irregular`, which give each leaf and each imaginary part a pattern of its own. Any
